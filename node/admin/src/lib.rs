@@ -1,0 +1,1 @@
+//! The admin API's types and client.

@@ -1,0 +1,1 @@
+//! Ignite's binary values: walk, hash, read a field, build.

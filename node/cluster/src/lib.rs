@@ -1,0 +1,1 @@
+//! The metadata group, discovery, peer links and leases.

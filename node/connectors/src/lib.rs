@@ -1,0 +1,1 @@
+//! Ignite's client protocols: decode, call the grid, encode.

@@ -1,0 +1,1 @@
+//! Cache operations, routed to their primaries.

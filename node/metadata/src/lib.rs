@@ -1,0 +1,1 @@
+//! What a cluster agrees on, and the rules that change it.

@@ -1,0 +1,1 @@
+//! One partition's replication protocol, as a state machine with no I/O.

@@ -1,0 +1,1 @@
+//! An in-memory data grid for Apache Ignite 2.x clients.
