@@ -1,0 +1,80 @@
+//! When two keys are the same key, and which partition a key belongs to.
+//!
+//! Ignite compares the bytes of keys, so there one logical key can be several: a client may be set to full footers,
+//! pyignite widens offsets one byte earlier than Java, and the Node.js client computes another hash for the header.
+//! We bring every key into the form that Java writes with compact footers, and compare that.
+//!
+//! What the clients themselves tell apart stays apart: an `int` and a `long`, decimals of different scales, objects
+//! whose fields come in a different order.
+
+use std::borrow::Cow;
+
+use crate::hash::bytes_hash;
+use crate::rewrite::{Form, layout, rewrite};
+use crate::{BinaryType, Error, Object, Reader, code, object_type_id, unwrap, value_hash};
+
+/// One byte string per logical key, whichever client wrote it, and still a value that every client can read.
+///
+/// Borrows primitives, strings, and flat objects as Java and pyignite write them.
+#[inline]
+pub fn canonical_key(key: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
+    let mut reader = Reader::new(key);
+    reader.value()?;
+    reader.finish()?;
+    match key {
+        [code::NULL] => Err(Error::NullKey),
+        _ if is_canonical_leaf(key) => Ok(Cow::Borrowed(key)),
+        _ => canonical_compound(key),
+    }
+}
+
+fn canonical_compound(key: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
+    let key = unwrap(key)?;
+    let key = if is_canonical_flat_object(&key) { key } else { Cow::Owned(rewrite(&key, 0, Form::Canonical)?) };
+    if *key == [code::NULL] { Err(Error::NullKey) } else { Ok(key) }
+}
+
+/// Whether a well-formed value is of a type that has only one form, or plainly is in that form.
+#[inline]
+fn is_canonical_leaf(value: &[u8]) -> bool {
+    match value {
+        [code::BOOL, truth] => *truth <= 1,
+        [code::DECIMAL, _, _, _, _, _, _, _, _, first, ..] => first & 0x7F != 0,
+        [code::DECIMAL | code::BINARY_ENUM | code::OBJECT | code::WRAPPED | code::HANDLE | code::PROXY, ..] => false,
+        [code, ..] => !code::is_container(*code),
+        [] => false,
+    }
+}
+
+/// Spares the usual composite key its copy. May say no to a canonical key, never yes to another.
+fn is_canonical_flat_object(key: &[u8]) -> bool {
+    let Ok(object) = Object::parse(key) else { return false };
+    let Ok(mut fields) = Reader::at(&key[..object.raw_start], object.fields_start) else { return false };
+    let mut last_offset = None;
+    for slot in object.slots() {
+        if slot.offset != fields.position() || !fields.value().is_ok_and(is_canonical_leaf) {
+            return false;
+        }
+        last_offset = Some(slot.offset);
+    }
+    last_offset.is_some()
+        && fields.finish().is_ok()
+        && layout(&object, Form::Canonical, last_offset) == (object.flags, object.schema_id)
+        && bytes_hash(object.data()) == object.hash
+}
+
+/// The hash that picks a canonical key's partition: that of its field `affinity_field` if it is a complex object and
+/// one is named, else its own. `ty` is the key's registered type, without which a field cannot be found.
+#[inline]
+pub fn affinity_hash(key: &[u8], affinity_field: Option<i32>, ty: Option<&BinaryType>) -> Result<i32, Error> {
+    let (Some(field_id), Some(type_id)) = (affinity_field, object_type_id(key)) else { return value_hash(key) };
+    match Object::parse(key)?.field(field_id, ty)? {
+        None | Some([code::NULL]) => Err(Error::NullAffinityField { type_id, field_id }),
+        Some(field) => value_hash(field),
+    }
+}
+
+/// Whether two values are the same by the rule for keys. Those that have no canonical form are compared as bytes.
+pub fn values_equal(a: &[u8], b: &[u8]) -> bool {
+    a == b || matches!((canonical_key(a), canonical_key(b)), (Ok(a), Ok(b)) if a == b)
+}

@@ -1,0 +1,203 @@
+//! Copies a value part by part, for the two cases where its bytes cannot stay as they are: it is cut out of a larger
+//! buffer that its handles point into, or it is a key and has to take the one form that all clients share.
+//!
+//! Whatever a handle can point at is written once, where it is first met, and is a handle from then on. So shared and
+//! cyclic references survive, and what lay outside the value is drawn in. Raw data cannot be walked and is copied as
+//! it stands.
+
+use std::collections::HashMap;
+
+use crate::hash::bytes_hash;
+use crate::object::{self, HEADER_BYTES, flag};
+use crate::{Error, MAX_DEPTH, Object, Reader, code, schema_id, wrap};
+
+/// How much larger than its source a copy may get. Wider offsets account for less than this; only handles into the
+/// middle of other values, which make the same bytes count many times, can reach it.
+const MAX_GROWTH: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Form {
+    /// Keeps the writer's choice of footer.
+    AsWritten,
+    /// What Java writes with compact footers.
+    Canonical,
+}
+
+/// Where a value stands. A field's type is registered and read back as registered, so its code must not change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    Free,
+    InObject,
+}
+
+/// A copy of the value at `root` that needs nothing else of `source`.
+pub(crate) fn rewrite(source: &[u8], root: usize, form: Form) -> Result<Vec<u8>, Error> {
+    let mut out = Vec::new();
+    Rewriter::new(source, form, &mut out).copy(root, Place::Free, 0)?;
+    Ok(out)
+}
+
+/// The flags and schema id that `object` has in `form`, given the offset of its last field.
+pub(crate) fn layout(object: &Object, form: Form, last_offset: Option<usize>) -> (u16, i32) {
+    let mut flags = object.flags & !(flag::OFFSET_WIDTH | flag::HAS_SCHEMA);
+    // Only a registered user type has a schema on record, which a reader needs for a compact footer.
+    if form == Form::Canonical && flags & flag::USER_TYPE != 0 && object.type_id != object::UNREGISTERED_TYPE {
+        flags |= flag::COMPACT_FOOTER;
+    }
+    match last_offset {
+        None if form == Form::Canonical => (flags, schema_id([])),
+        None => (flags, object.schema_id),
+        Some(..0x100) => (flags | flag::HAS_SCHEMA | flag::ONE_BYTE_OFFSETS, object.schema_id),
+        Some(..0x1_0000) => (flags | flag::HAS_SCHEMA | flag::TWO_BYTE_OFFSETS, object.schema_id),
+        Some(_) => (flags | flag::HAS_SCHEMA, object.schema_id),
+    }
+}
+
+fn le_bytes(length: usize) -> [u8; 4] {
+    (length as u32).to_le_bytes()
+}
+
+struct Rewriter<'a> {
+    source: &'a [u8],
+    form: Form,
+    out: &'a mut Vec<u8>,
+    out_limit: usize,
+    /// From the position in `source` of each object and container met so far to its position in `out`.
+    written: HashMap<usize, usize>,
+}
+
+impl<'a> Rewriter<'a> {
+    fn new(source: &'a [u8], form: Form, out: &'a mut Vec<u8>) -> Self {
+        let out_limit = out.len().saturating_add(source.len().saturating_mul(MAX_GROWTH)).min(i32::MAX as usize);
+        Self { source, form, out, out_limit, written: HashMap::new() }
+    }
+
+    /// Copies the value at `at`, and returns where it ends in the source.
+    fn copy(&mut self, at: usize, place: Place, depth: usize) -> Result<usize, Error> {
+        if depth > MAX_DEPTH {
+            return Err(Error::TooDeep);
+        }
+        if self.out.len() > self.out_limit {
+            return Err(Error::DanglingHandle);
+        }
+        let mut reader = Reader::at(self.source, at)?;
+        let code = reader.peek()?;
+        if code == code::HANDLE {
+            reader.u8()?;
+            let target = reader.handle_target()?;
+            if !self.write_handle(target) {
+                // The target lies outside what has been copied so far, and takes the handle's place.
+                let code = self.source[target];
+                if code != code::OBJECT && !code::is_container(code) {
+                    return Err(Error::DanglingHandle);
+                }
+                self.copy(target, place, depth + 1)?;
+            }
+        } else if self.write_handle(at) {
+            // We are inside something that was drawn in, and have come upon a part that was copied before it.
+            self.out_limit = self.out_limit.saturating_sub(Self::walking_cost(reader.value_within_buffer()?));
+        } else if code == code::OBJECT {
+            self.written.insert(at, self.out.len());
+            return self.copy_object(at, depth);
+        } else if code::is_container(code) || code == code::PROXY {
+            self.written.insert(at, self.out.len());
+            reader.u8()?;
+            let count = reader.element_count(code)?;
+            self.out.extend_from_slice(reader.since(at));
+            return (0..count).try_fold(reader.position(), |next, _| self.copy(next, place, depth + 1));
+        } else {
+            self.copy_leaf(reader.value()?, place, depth)?;
+        }
+        Ok(reader.position())
+    }
+
+    /// Skipping a container takes as long as copying it, so it is charged to the same budget.
+    fn walking_cost(value: &[u8]) -> usize {
+        if value[0] == code::OBJECT { 0 } else { value.len() }
+    }
+
+    /// Writes a handle to the copy of what is at `target`, if there is such a copy.
+    fn write_handle(&mut self, target: usize) -> bool {
+        let Some(&copy) = self.written.get(&target) else { return false };
+        let distance = self.out.len() - copy;
+        self.out.push(code::HANDLE);
+        self.out.extend_from_slice(&le_bytes(distance));
+        true
+    }
+
+    fn copy_leaf(&mut self, value: &[u8], place: Place, depth: usize) -> Result<(), Error> {
+        match (self.form, place, value) {
+            (Form::Canonical, _, [code::BOOL, truth]) => self.out.extend_from_slice(&[code::BOOL, (*truth).min(1)]),
+            (Form::Canonical, _, [code::DECIMAL, ..]) => self.copy_shortest_decimal(value)?,
+            (Form::Canonical, Place::Free, [code::BINARY_ENUM, body @ ..]) => {
+                self.out.push(code::ENUM);
+                self.out.extend_from_slice(body);
+            }
+            (Form::Canonical, Place::Free, [code::WRAPPED, ..]) => {
+                let (buffer, root) = wrap::open_envelope(value)?;
+                Rewriter::new(buffer, self.form, self.out).copy(root, place, depth + 1)?;
+            }
+            _ => self.out.extend_from_slice(value),
+        }
+        Ok(())
+    }
+
+    /// Drops leading zeros from the magnitude, and the sign from zero. The scale stays: in Java 1.0 is not 1.00.
+    fn copy_shortest_decimal(&mut self, value: &[u8]) -> Result<(), Error> {
+        let mut reader = Reader::new(value);
+        self.out.extend_from_slice(reader.take(5)?);
+        let (&first, rest) = reader.sized()?.split_first().unwrap_or((&0, &[]));
+        let mut digits: Vec<u8> = [first & 0x7F].iter().chain(rest).copied().skip_while(|&byte| byte == 0).collect();
+        let sign = if digits.is_empty() { 0 } else { first & 0x80 };
+        if digits.first().is_none_or(|byte| byte & 0x80 != 0) {
+            digits.insert(0, 0);
+        }
+        digits[0] |= sign;
+        self.out.extend_from_slice(&le_bytes(digits.len()));
+        self.out.extend_from_slice(&digits);
+        Ok(())
+    }
+
+    fn copy_object(&mut self, at: usize, depth: usize) -> Result<usize, Error> {
+        let object = Object::parse_at(self.source, at)?;
+        let start = self.out.len();
+        self.out.extend_from_slice(&object.bytes()[..object.fields_start]);
+
+        let mut offsets = Vec::new();
+        let mut next = object.fields_start;
+        for slot in object.slots() {
+            if slot.offset != next || next >= object.raw_start {
+                return Err(Error::MalformedObject("its footer does not match its fields"));
+            }
+            offsets.push(self.out.len() - start);
+            next = self.copy(at + next, Place::InObject, depth + 1)? - at;
+        }
+        if next != object.raw_start {
+            return Err(Error::MalformedObject("its footer does not match its fields"));
+        }
+        let raw_start = self.out.len() - start;
+        self.out.extend_from_slice(&object.bytes()[object.raw_start..object.footer_start]);
+        let hash = bytes_hash(&self.out[start + object.fields_start..]);
+
+        let (flags, schema_id) = layout(&object, self.form, offsets.last().copied());
+        let footer_start = self.out.len() - start;
+        for (slot, &offset) in object.slots().zip(&offsets) {
+            if let Some(id) = slot.field_id.filter(|_| flags & flag::COMPACT_FOOTER == 0) {
+                self.out.extend_from_slice(&id.to_le_bytes());
+            }
+            self.out.extend_from_slice(&le_bytes(offset)[..object::offset_width(flags)]);
+        }
+        if !offsets.is_empty() && flags & flag::HAS_RAW_DATA != 0 {
+            self.out.extend_from_slice(&le_bytes(raw_start));
+        }
+
+        let length = self.out.len() - start;
+        let header = &mut self.out[start..start + HEADER_BYTES];
+        header[2..4].copy_from_slice(&flags.to_le_bytes());
+        header[8..12].copy_from_slice(&hash.to_le_bytes());
+        header[12..16].copy_from_slice(&le_bytes(length));
+        header[16..20].copy_from_slice(&schema_id.to_le_bytes());
+        header[20..24].copy_from_slice(&le_bytes(if offsets.is_empty() { raw_start } else { footer_start }));
+        Ok(at + object.length)
+    }
+}

@@ -1,0 +1,100 @@
+//! The envelope (type 27) in which complex objects travel. It is taken off on the way in and put on on the way out,
+//! so that what is stored does not depend on how it was sent.
+
+use std::borrow::Cow;
+
+use crate::rewrite::{Form, rewrite};
+use crate::{Error, MAX_DEPTH, Object, Reader, code};
+
+/// The buffer inside an envelope, and the position in it of the value that is meant.
+pub(crate) fn open_envelope(value: &[u8]) -> Result<(&[u8], usize), Error> {
+    let mut envelope = Reader::at(value, 1)?;
+    let buffer = envelope.sized()?;
+    let root = envelope.i32()?.cast_unsigned() as usize;
+    envelope.finish()?;
+    match buffer.get(root) {
+        None | Some(&code::WRAPPED) => Err(Error::MalformedEnvelope),
+        Some(_) => Ok((buffer, root)),
+    }
+}
+
+/// Takes a value out of its envelope; any other value is returned as it is.
+///
+/// Java sends an object that it read from a field of another inside the whole buffer of that other. Only then is a
+/// copy made, since its handles may point anywhere in that buffer.
+#[inline]
+pub fn unwrap(value: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
+    if value.first() != Some(&code::WRAPPED) {
+        return Ok(Cow::Borrowed(value));
+    }
+    match open_envelope(value)? {
+        (buffer, 0) => Reader::new(buffer).value().map(Cow::Borrowed),
+        (buffer, root) => rewrite(buffer, root, Form::AsWritten).map(Cow::Owned),
+    }
+}
+
+/// Appends a stored value as Ignite sends it: in an envelope if it is a complex object, and with an envelope around
+/// each complex object among its elements if it is an array, a collection or a map.
+///
+/// A container that may hold handles goes out unchanged, because envelopes would move their targets. The clients
+/// that can read handles also read bare objects.
+#[inline]
+pub fn write_wrapped(out: &mut Vec<u8>, value: &[u8]) {
+    match value.first() {
+        Some(&code::OBJECT) => write_envelope(out, value),
+        Some(&code) if code::is_container(code) => {
+            let start = out.len();
+            if wrap_elements(out, &mut Reader::new(value), 0).is_none() {
+                out.truncate(start);
+                out.extend_from_slice(value);
+            }
+        }
+        _ => out.extend_from_slice(value),
+    }
+}
+
+fn write_envelope(out: &mut Vec<u8>, object: &[u8]) {
+    out.push(code::WRAPPED);
+    out.extend_from_slice(&(object.len() as u32).to_le_bytes());
+    out.extend_from_slice(object);
+    out.extend_from_slice(&0_i32.to_le_bytes());
+}
+
+/// `None` if the value has to go out unchanged.
+fn wrap_elements(out: &mut Vec<u8>, reader: &mut Reader, depth: usize) -> Option<()> {
+    let start = reader.position();
+    let code = reader.peek().ok()?;
+    if code::is_container(code) && depth < MAX_DEPTH {
+        reader.u8().ok()?;
+        let count = reader.element_count(code).ok()?;
+        out.extend_from_slice(reader.since(start));
+        return (0..count).try_for_each(|_| wrap_elements(out, reader, depth + 1));
+    }
+    skip_without_handles(reader, depth)?;
+    match code {
+        code::OBJECT => write_envelope(out, reader.since(start)),
+        _ => out.extend_from_slice(reader.since(start)),
+    }
+    Some(())
+}
+
+/// Steps over one value; `None` unless it is certain to hold no handle.
+fn skip_without_handles(reader: &mut Reader, depth: usize) -> Option<()> {
+    match reader.peek().ok()? {
+        _ if depth >= MAX_DEPTH => None,
+        code::HANDLE | code::PROXY => None,
+        code::OBJECT => {
+            let object = Object::parse(reader.value().ok()?).ok()?;
+            let mut fields = Reader::new(object.data());
+            while object.raw_start == object.footer_start && !fields.rest().is_empty() {
+                skip_without_handles(&mut fields, depth + 1)?;
+            }
+            fields.finish().ok()
+        }
+        code if code::is_container(code) => {
+            reader.u8().ok()?;
+            (0..reader.element_count(code).ok()?).try_for_each(|_| skip_without_handles(reader, depth + 1))
+        }
+        _ => reader.value().ok().map(drop),
+    }
+}
