@@ -1,1 +1,47 @@
 //! What a cluster agrees on, and the rules that change it.
+//!
+//! [`Metadata`] is the state machine of the metadata group: every node applies the same [`Command`]s in the same
+//! order and so holds the same members, baseline, caches, types and partition tables. Nothing here does I/O, reads a
+//! clock or draws a random number.
+//!
+//! When a node dies, the group's leader commits [`Command::MarkDown`]. Applying it takes the node out of every in-sync
+//! set and promotes a backup wherever it was primary. That moves no data. Data moves only when the nodes that hold a
+//! partition differ from those that the baseline's placement names: its primary then asks [`Roster::next_move`] what
+//! to do, copies, and commits [`Command::Reassign`].
+//!
+//! The serialized forms of these types are a disk format and part of the peer protocol: a new field needs a default.
+
+mod apply;
+mod cache;
+mod command;
+mod failover;
+mod member;
+mod placement;
+mod roster;
+mod state;
+mod summary;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use cache::{
+    Atomicity, CacheConfig, CacheDescriptor, CacheMode, CacheUid, ExpiryPolicy, IndexKind, KeyConfig, Lifetime,
+    LossPolicy, QueryEntity, QueryField, QueryIndex, RebalanceMode, ReportedSettings, WriteSync, cache_id,
+};
+pub use command::{Applied, BaselineChange, Command, Departure, IfExists, Reassignment, Rejection};
+pub use firesteel_replication::{Assignment, Epoch, Goal, NodeId};
+pub use member::{Addresses, FolderId, Identity, Member, MemberStatus};
+pub use placement::{Baseline, Seat};
+pub use roster::Roster;
+pub use state::{BaselinePolicy, ClusterState, Metadata, Settings, TopologyVersion};
+pub use summary::{NodeSummary, Summary};
+pub use table::{PARTITIONS, PartitionId, Table, TableId, TableShape};
+
+/// The most nodes in a cluster. A placement names a seat in one byte.
+pub const MAX_MEMBERS: usize = 256;
+/// The most caches in a cluster. Every node holds all their configurations.
+pub const MAX_CACHES: usize = 10_000;
+/// The most binary types, and the most class names, in a cluster.
+pub const MAX_TYPES: usize = 20_000;
+/// The longest cache name, consistent id, zone or class name, in bytes.
+pub const MAX_NAME_BYTES: usize = 1024;

@@ -1,0 +1,109 @@
+//! The changes that can be made to the metadata. Each is safe to repeat.
+
+use firesteel_binary::BinaryType;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::{CacheConfig, CacheUid, ClusterState, Epoch, Goal, Identity, NodeId, PartitionId, Settings, TableId};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Command {
+    /// The first command of a cluster. The founder is its only member, and its baseline.
+    Found { cluster_id: Uuid, settings: Settings, founder: Identity },
+    /// Lets a node in, or back in.
+    ///
+    /// A new incarnation fences the one that held its consistent id, and `replaces` has to name that one if it is
+    /// live, so that a delayed repeat cannot fence a successor. An incarnation that was marked down has to have
+    /// applied that (`seen` is the version that it has): others stop waiting out its leases once it is live again.
+    Admit { identity: Identity, replaces: Option<NodeId>, seen: u64 },
+    /// The node hands over what it can and takes on nothing new.
+    MarkStopping { node: NodeId },
+    /// Takes the node out of every in-sync set of which it is not the last, and fails its primaries over.
+    MarkDown { node: NodeId, departure: Departure },
+    /// Begins a new generation, in which every node but the survivors is gone.
+    Reform { generation: u64, survivors: Vec<NodeId> },
+    ChangeBaseline { change: BaselineChange, ids: Vec<String> },
+    /// Takes away the seat of a node that has been absent since that version, unless it has come back meanwhile.
+    ExpireSeat { consistent_id: String, since: u64 },
+    SetState(ClusterState),
+    /// `token` is random, and the same in every repeat.
+    CreateCache { config: Box<CacheConfig>, if_exists: IfExists, token: u64 },
+    DestroyCache(CacheUid),
+    RegisterType(BinaryType),
+    RegisterClassName { platform: u8, type_id: i32, name: String },
+    /// A primary's finished moves.
+    Reassign { proposer: NodeId, changes: Vec<Reassignment> },
+    /// Restarts every lost partition, empty.
+    ResetLost,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Departure {
+    /// The node is silent, and may be back with its data.
+    Offline,
+    /// The node is dead, or has been silent for too long to wait.
+    Gone,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BaselineChange {
+    Add,
+    Remove,
+    Set,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum IfExists {
+    Fail,
+    Keep,
+    /// As `Keep`, for a cache in a node's configuration: it is created even while the cluster is inactive or read-only.
+    Declare,
+}
+
+/// One partition's part of [`Command::Reassign`]. If `epoch` is still the partition's, the epoch rises, even where the
+/// goal can no longer be granted. So a primary always learns the fate of its proposal from the next epoch that it sees.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reassignment {
+    pub table: TableId,
+    pub partition: PartitionId,
+    pub epoch: Epoch,
+    pub goal: Goal,
+}
+
+/// A command took effect, or had nothing left to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Applied {
+    /// The first version that is known to show its effect.
+    pub version: u64,
+}
+
+/// Why a command changed nothing. Every node comes to the same verdict.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Rejection {
+    #[error("the cluster has not been founded yet")]
+    NotFounded,
+    #[error("the cluster was founded already, as {0}")]
+    AlreadyFounded(Uuid),
+    #[error("the consistent id {0:?} is in use by a live node")]
+    IdInUse(String),
+    #[error("the node has not yet learnt that it was marked down, at version {0}")]
+    UnawareOfDeparture(u64),
+    #[error("{0}")]
+    InvalidNode(String),
+    #[error("the cluster is in generation {0} already")]
+    StaleGeneration(u64),
+    #[error("the baseline cannot be changed: {0}")]
+    InvalidBaseline(String),
+    #[error("the cluster is inactive")]
+    Inactive,
+    #[error("the cluster is read-only")]
+    ReadOnly,
+    #[error("the cache {0:?} exists already")]
+    CacheExists(String),
+    #[error("invalid cache configuration: {0}")]
+    InvalidCache(String),
+    #[error("{0}")]
+    InvalidType(String),
+    #[error("the cluster holds {limit} {what} already, which is the limit")]
+    TooMany { what: String, limit: usize },
+}

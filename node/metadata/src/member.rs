@@ -1,0 +1,78 @@
+//! The nodes of a cluster.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::NodeId;
+
+/// Names a data folder, and with it a voter or learner of the metadata group.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct FolderId(pub u64);
+
+impl fmt::Display for FolderId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// Where others reach a node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Addresses {
+    pub peer: SocketAddr,
+    pub client: SocketAddr,
+    pub admin: SocketAddr,
+}
+
+/// What a node says of itself when it asks to join.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    /// Holds the node's seat in the baseline, across restarts and lost folders.
+    pub consistent_id: String,
+    pub folder_id: FolderId,
+    pub node_id: NodeId,
+    /// What thin clients know this run of the node by.
+    pub uuid: Uuid,
+    pub zone: Option<String>,
+    pub addresses: Addresses,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MemberStatus {
+    Online,
+    /// Still serving, but handing over and taking on nothing.
+    Stopping,
+    /// Silent. Partitions of which it holds the last copy wait for it.
+    Offline,
+    /// Dead, or silent for too long. Partitions of which it held the last copy are lost.
+    Gone,
+}
+
+impl MemberStatus {
+    /// Whether the node may hold in-sync copies and leases.
+    pub fn is_live(self) -> bool {
+        matches!(self, Self::Online | Self::Stopping)
+    }
+}
+
+/// The latest incarnation of one consistent id.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub identity: Identity,
+    pub status: MemberStatus,
+    /// The metadata version at which the status last changed.
+    pub since: u64,
+}
+
+impl Member {
+    pub fn node_id(&self) -> NodeId {
+        self.identity.node_id
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.status.is_live()
+    }
+}
