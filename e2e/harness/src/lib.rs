@@ -1,1 +1,28 @@
-//! Tests and benchmarks that drive real processes.
+//! Runs real server processes on loopback, and talks to them as a client and an administrator would.
+//!
+//! The process tests (`tests/processes`) and the benchmark (`src/bin/bench`) are built from the same parts. A
+//! [`Cluster`] starts, kills and freezes [`Node`]s. The [`thin`] client speaks Ignite's protocol to them. A [`Ledger`]
+//! knows what every key should hold, and its [`Traffic`] keeps writing and checking while the faults happen.
+//!
+//! Of the product, this crate links only the admin API's client.
+
+pub mod binary;
+mod cluster;
+mod ledger;
+pub mod metrics;
+mod node;
+mod port;
+mod process;
+pub mod scale_out;
+mod scratch;
+pub mod thin;
+mod traffic;
+pub mod wait;
+
+pub use cluster::Cluster;
+pub use ledger::{Ledger, VALUE_BYTES, value};
+pub use node::Node;
+pub use port::Port;
+pub use process::Process;
+pub use scratch::Scratch;
+pub use traffic::{Traffic, Write};

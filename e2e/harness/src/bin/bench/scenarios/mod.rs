@@ -1,0 +1,40 @@
+//! What is measured, with the targets.
+
+mod failover;
+mod scale_out;
+mod start;
+mod throughput;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::{Plan, report::Report};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Scenario {
+    /// Gets and puts on one node: 4 connections with 64 requests in flight on each
+    Pipelined,
+    /// Gets and puts on one node: 32 connections with one request at a time
+    OneAtATime,
+    /// Pipelined puts with one backup on three nodes
+    Backup,
+    /// The time from start to ready, and the memory of an idle node
+    Start,
+    /// The write stall after kill -9 of one node of three
+    Failover,
+    /// The data moved when a fourth node joins (Firesteel only)
+    ScaleOut,
+}
+
+impl Scenario {
+    pub async fn run(self, plan: &Plan, report: &mut Report) -> Result<()> {
+        match self {
+            Self::Pipelined => throughput::PIPELINED.run(plan, report).await,
+            Self::OneAtATime => throughput::ONE_AT_A_TIME.run(plan, report).await,
+            Self::Backup => throughput::BACKUP.run(plan, report).await,
+            Self::Start => start::run(plan, report).await,
+            Self::Failover => failover::run(plan, report).await,
+            Self::ScaleOut => scale_out::run(plan, report).await,
+        }
+    }
+}
