@@ -9,30 +9,63 @@ use crate::{CacheConfig, CacheUid, ClusterState, Epoch, Goal, Identity, NodeId, 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Command {
     /// The first command of a cluster. The founder is its only member, and its baseline.
-    Found { cluster_id: Uuid, settings: Settings, founder: Identity },
+    Found {
+        cluster_id: Uuid,
+        settings: Settings,
+        founder: Identity,
+    },
     /// Lets a node in, or back in.
     ///
     /// A new incarnation fences the one that held its consistent id, and `replaces` has to name that one if it is
     /// live, so that a delayed repeat cannot fence a successor. An incarnation that was marked down has to have
     /// applied that (`seen` is the version that it has): others stop waiting out its leases once it is live again.
-    Admit { identity: Identity, replaces: Option<NodeId>, seen: u64 },
+    Admit {
+        identity: Identity,
+        replaces: Option<NodeId>,
+        seen: u64,
+    },
     /// The node hands over what it can and takes on nothing new.
-    MarkStopping { node: NodeId },
+    MarkStopping {
+        node: NodeId,
+    },
     /// Takes the node out of every in-sync set of which it is not the last, and fails its primaries over.
-    MarkDown { node: NodeId, departure: Departure },
+    MarkDown {
+        node: NodeId,
+        departure: Departure,
+    },
     /// Begins a new generation, in which every node but the survivors is gone.
-    Reform { generation: u64, survivors: Vec<NodeId> },
-    ChangeBaseline { change: BaselineChange, ids: Vec<String> },
+    Reform {
+        generation: u64,
+        survivors: Vec<NodeId>,
+    },
+    ChangeBaseline {
+        change: BaselineChange,
+        ids: Vec<String>,
+    },
     /// Takes away the seat of a node that has been absent since that version, unless it has come back meanwhile.
-    ExpireSeat { consistent_id: String, since: u64 },
+    ExpireSeat {
+        consistent_id: String,
+        since: u64,
+    },
     SetState(ClusterState),
     /// `token` is random, and the same in every repeat.
-    CreateCache { config: Box<CacheConfig>, if_exists: IfExists, token: u64 },
+    CreateCache {
+        config: Box<CacheConfig>,
+        if_exists: IfExists,
+        token: u64,
+    },
     DestroyCache(CacheUid),
     RegisterType(BinaryType),
-    RegisterClassName { platform: u8, type_id: i32, name: String },
+    RegisterClassName {
+        platform: u8,
+        type_id: i32,
+        name: String,
+    },
     /// A primary's finished moves.
-    Reassign { proposer: NodeId, changes: Vec<Reassignment> },
+    Reassign {
+        proposer: NodeId,
+        changes: Vec<Reassignment>,
+    },
     /// Restarts every lost partition, empty.
     ResetLost,
 }
@@ -106,4 +139,6 @@ pub enum Rejection {
     InvalidType(String),
     #[error("the cluster holds {limit} {what} already, which is the limit")]
     TooMany { what: String, limit: usize },
+    #[error("the change takes {bytes} bytes, and the limit is {limit}")]
+    TooLarge { bytes: usize, limit: usize },
 }

@@ -13,6 +13,12 @@ use crate::NodeId;
 #[serde(transparent)]
 pub struct FolderId(pub u64);
 
+impl From<u64> for FolderId {
+    fn from(id: u64) -> Self {
+        Self(id)
+    }
+}
+
 impl fmt::Display for FolderId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)

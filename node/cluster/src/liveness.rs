@@ -1,0 +1,103 @@
+//! The leader's duty to mark down the members that do not answer, and to free the seats of those that stay away.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use firesteel_metadata::{BaselinePolicy, Command, Departure, Member, MemberStatus, Metadata, NodeId};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::group::Group;
+use crate::node::Node;
+use crate::peers::{Health, TICK};
+use crate::proposals::{DEADLINE, commit};
+
+/// After being cut off itself, the leader gives every member this long to be heard again.
+const RECONNECTION_GRACE: Duration = Duration::from_secs(2);
+/// A new leader refuses writes until the voters have answered it once.
+const RETRY: Duration = Duration::from_millis(10);
+
+pub async fn run(node: Arc<Node>, group: Arc<Group>) {
+    let (mut leadership, mut states, mut peers) = (group.leadership.clone(), group.state.clone(), node.peers.changes());
+    let mut absent_since = HashMap::new();
+    let (mut cut_off, mut grace_ends) = (false, Instant::now());
+    loop {
+        let now = Instant::now();
+        let metadata = states.borrow_and_update().metadata.clone();
+        let (leading, voters) = {
+            let leadership = leadership.borrow_and_update();
+            (leadership.leading, leadership.voters())
+        };
+        let has_quorum = voters.have_majority(|voter| node.reaches(voter));
+        if std::mem::replace(&mut cut_off, !has_quorum && !voters.all().is_empty()) {
+            grace_ends = now + RECONNECTION_GRACE;
+        }
+        // Followers keep this too, so that a change of leader does not start the timeout over.
+        absent_since.retain(|id, _| metadata.member(*id).is_some_and(|member| !member.is_live()));
+        for member in metadata.members.values().filter(|member| !member.is_live()) {
+            absent_since.entry(member.node_id()).or_insert(now);
+        }
+
+        let mut look_again = None;
+        if leading && has_quorum {
+            // When most voters are late too, the fault is probably ours.
+            let is_prompt =
+                |voter| voter == group.folder_id || node.peers.holder(voter).is_some_and(|peer| peer.is_prompt());
+            let trusts_silence = now >= grace_ends && voters.have_majority(is_prompt);
+            let mut commands = Vec::new();
+            for member in metadata.members.values() {
+                let Some(health) = node.peers.get(member.node_id()).map(|peer| peer.health()) else { continue };
+                match departure(member, health) {
+                    Some(_) if health != Health::Dead && !trusts_silence => look_again = Some(TICK),
+                    Some(departure) => commands.push(Command::MarkDown { node: member.node_id(), departure }),
+                    None => {}
+                }
+            }
+            if commands.is_empty() {
+                let (expired, next_expiry) = expiries(&metadata, &absent_since, now);
+                (commands, look_again) = (expired, look_again.or(next_expiry));
+            }
+            // One at a time, since what we believe of the others may change while it commits.
+            if let Some(command) = commands.into_iter().next() {
+                look_again = Some(match timeout(DEADLINE, commit(&group, command)).await {
+                    Ok(Ok(Err(_rejected))) => TICK * 5,
+                    _ => RETRY,
+                });
+            }
+        }
+        tokio::select! {
+            _ = leadership.changed() => {}
+            _ = states.changed() => {}
+            _ = peers.changed() => {}
+            () = sleep(look_again.unwrap_or_default()), if look_again.is_some() => {}
+        }
+    }
+}
+
+/// What a member's health calls for, unless the metadata says so already.
+fn departure(member: &Member, health: Health) -> Option<Departure> {
+    match health {
+        Health::Silent if member.is_live() => Some(Departure::Offline),
+        Health::Lost | Health::Dead if member.status != MemberStatus::Gone => Some(Departure::Gone),
+        _ => None,
+    }
+}
+
+/// The seats whose time is up, and how long it is until the next one's.
+fn expiries(
+    metadata: &Metadata,
+    absent_since: &HashMap<NodeId, Instant>,
+    now: Instant,
+) -> (Vec<Command>, Option<Duration>) {
+    let BaselinePolicy::Auto { timeout } = metadata.baseline_policy else { return (Vec::new(), None) };
+    let (mut expired, mut waits) = (Vec::new(), Vec::new());
+    for (id, member) in metadata.members.iter().filter(|(id, _)| metadata.baseline.contains(id)) {
+        match absent_since.get(&member.node_id()).map(|since| timeout.saturating_sub(now - *since)) {
+            Some(Duration::ZERO) => {
+                expired.push(Command::ExpireSeat { consistent_id: id.clone(), since: member.since })
+            }
+            left => waits.extend(left),
+        }
+    }
+    (expired, waits.into_iter().min())
+}

@@ -1,0 +1,237 @@
+//! The group's durable state in redb. Values are JSON, so that a later version can add fields.
+
+use std::fs::File;
+use std::io;
+use std::ops::Bound;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use firesteel_metadata::{FolderId, Metadata};
+use openraft::EntryPayload;
+use redb::backends::InMemoryBackend;
+use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Entry, LogId, Snapshot, SnapshotMeta, Vote};
+use crate::messages::GroupId;
+
+/// The log is read back only to catch a peer up, so a cache would mostly be idle memory.
+const CACHE_BYTES: usize = 256 << 10;
+
+const LOG: TableDefinition<u64, &[u8]> = TableDefinition::new("log");
+const STATE: TableDefinition<&str, &[u8]> = TableDefinition::new("state");
+const ENROLMENT: &str = "enrolment";
+const VOTE: &str = "vote";
+const PURGED: &str = "purged";
+const SNAPSHOT_META: &str = "snapshot-meta";
+const SNAPSHOT: &str = "snapshot";
+
+/// The group that the store's contents belong to, and our id in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Enrolment {
+    pub folder_id: FolderId,
+    pub group: GroupId,
+}
+
+#[derive(Clone)]
+pub struct Store {
+    shared: Arc<Shared>,
+    turn: u64,
+}
+
+struct Shared {
+    database: Database,
+    /// Only handles of this turn may write.
+    turn: AtomicU64,
+    /// `None` in memory. Declared last, so that it outlives the database.
+    lock: Option<File>,
+}
+
+/// redb has an error type for each of its layers, and openraft wants them all as one.
+type Fallible<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+impl Store {
+    pub fn on_disk(path: &Path, lock: File) -> io::Result<Self> {
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path);
+        Self::new(database.map_err(io::Error::other)?, Some(lock)).map_err(io::Error::other)
+    }
+
+    pub fn in_memory() -> io::Result<Self> {
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(InMemoryBackend::new());
+        Self::new(database.map_err(io::Error::other)?, None).map_err(io::Error::other)
+    }
+
+    fn new(database: Database, lock: Option<File>) -> Fallible<Self> {
+        let mut transaction = database.begin_write()?;
+        transaction.set_durability(Durability::None)?;
+        transaction.open_table(LOG)?;
+        transaction.open_table(STATE)?;
+        transaction.commit()?;
+        Ok(Self { shared: Arc::new(Shared { database, turn: AtomicU64::new(0), lock }), turn: 0 })
+    }
+
+    /// A handle that alone may write from now on. A Raft that was shut down may still be building a snapshot, which
+    /// must not land in the next group's store.
+    pub fn take_over(&self) -> Self {
+        Self { shared: self.shared.clone(), turn: self.shared.turn.fetch_add(1, Ordering::SeqCst) + 1 }
+    }
+
+    pub fn enrolment(&self) -> io::Result<Option<Enrolment>> {
+        self.get(ENROLMENT)
+    }
+
+    pub fn vote(&self) -> io::Result<Option<Vote>> {
+        self.get(VOTE)
+    }
+
+    pub fn purged(&self) -> io::Result<Option<LogId>> {
+        self.get(PURGED)
+    }
+
+    pub fn snapshot(&self) -> io::Result<Option<Snapshot>> {
+        self.read(|transaction| {
+            let state = transaction.open_table(STATE)?;
+            Ok(get(&state, SNAPSHOT_META)?
+                .zip(get(&state, SNAPSHOT)?)
+                .map(|(meta, snapshot)| Snapshot { meta, snapshot }))
+        })
+    }
+
+    pub fn last_log_id(&self) -> io::Result<Option<LogId>> {
+        self.read(|transaction| match transaction.open_table(LOG)?.last()? {
+            Some((_, entry)) => Ok(Some(serde_json::from_slice::<Entry>(entry.value())?.log_id)),
+            None => get(&transaction.open_table(STATE)?, PURGED),
+        })
+    }
+
+    /// The entries in `range`, up to the one with which they reach `max_bytes`.
+    pub fn entries(&self, range: (Bound<u64>, Bound<u64>), max_bytes: usize) -> io::Result<Vec<Entry>> {
+        self.read(|transaction| {
+            let (mut entries, mut bytes) = (Vec::new(), 0);
+            let log = transaction.open_table(LOG)?;
+            for row in log.range(range)? {
+                let (_, entry) = row?;
+                entries.push(serde_json::from_slice(entry.value())?);
+                bytes += entry.value().len();
+                if bytes >= max_bytes {
+                    break;
+                }
+            }
+            Ok(entries)
+        })
+    }
+
+    /// The metadata after every entry that we hold, committed or not.
+    pub fn replay(&self) -> io::Result<Metadata> {
+        let (mut metadata, start) = match self.snapshot()? {
+            Some(Snapshot { meta, snapshot }) => (Arc::unwrap_or_clone(snapshot), after(meta.last_log_id)),
+            None => (Metadata::default(), Bound::Unbounded),
+        };
+        for entry in self.entries((start, Bound::Unbounded), usize::MAX)? {
+            if let EntryPayload::Normal(proposal) = entry.payload {
+                // A rejected command changes nothing, here as when it was first applied.
+                let _ = metadata.apply(&proposal.0);
+            }
+        }
+        Ok(metadata)
+    }
+
+    pub async fn save_vote(&self, vote: Vote) -> io::Result<()> {
+        self.write(move |transaction| put(transaction, VOTE, &vote)).await
+    }
+
+    pub async fn append(&self, entries: Vec<Entry>) -> io::Result<()> {
+        self.write(move |transaction| {
+            let mut log = transaction.open_table(LOG)?;
+            for entry in entries {
+                log.insert(entry.log_id.index, &serde_json::to_vec(&entry)?[..])?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn truncate_after(&self, last: Option<LogId>) -> io::Result<()> {
+        let doomed = (after(last), Bound::Unbounded);
+        self.write(move |transaction| Ok(transaction.open_table(LOG)?.retain_in(doomed, |_, _| false)?)).await
+    }
+
+    pub async fn purge(&self, last: LogId) -> io::Result<()> {
+        self.write(move |transaction| {
+            transaction.open_table(LOG)?.retain_in(..=last.index, |_, _| false)?;
+            put(transaction, PURGED, &last)
+        })
+        .await
+    }
+
+    /// Keeps the newer of this and the stored snapshot, since one can be installed while another is being built.
+    pub async fn save_snapshot(&self, snapshot: Snapshot) -> io::Result<()> {
+        self.write(move |transaction| {
+            let stored: Option<SnapshotMeta> = get(&transaction.open_table(STATE)?, SNAPSHOT_META)?;
+            if stored.is_some_and(|stored| stored.last_log_id > snapshot.meta.last_log_id) {
+                return Ok(());
+            }
+            put_snapshot(transaction, &snapshot)
+        })
+        .await
+    }
+
+    /// Drops everything and begins another group, in one step: empty for a node that joins it, and with its first
+    /// snapshot for the node that starts it.
+    pub async fn enrol(&self, enrolment: Enrolment, first: Option<Snapshot>) -> io::Result<()> {
+        self.write(move |transaction| {
+            transaction.open_table(LOG)?.retain(|_, _| false)?;
+            transaction.open_table(STATE)?.retain(|_, _| false)?;
+            if let Some(snapshot) = first {
+                put_snapshot(transaction, &snapshot)?;
+                put(transaction, PURGED, &snapshot.meta.last_log_id)?;
+            }
+            put(transaction, ENROLMENT, &enrolment)
+        })
+        .await
+    }
+
+    fn get<T: DeserializeOwned>(&self, key: &str) -> io::Result<Option<T>> {
+        self.read(|transaction| get(&transaction.open_table(STATE)?, key))
+    }
+
+    fn read<T>(&self, read: impl FnOnce(&redb::ReadTransaction) -> Fallible<T>) -> io::Result<T> {
+        read(&self.shared.database.begin_read().map_err(io::Error::other)?).map_err(io::Error::other)
+    }
+
+    async fn write(&self, change: impl FnOnce(&WriteTransaction) -> Fallible<()> + Send + 'static) -> io::Result<()> {
+        let Self { shared, turn } = self.clone();
+        let commit = move || -> Fallible<()> {
+            let transaction = shared.database.begin_write()?;
+            if shared.turn.load(Ordering::SeqCst) != turn {
+                return Err("the store has passed to another group".into());
+            }
+            change(&transaction)?;
+            Ok(transaction.commit()?)
+        };
+        // An fsync must not hold up a thread that serves clients.
+        let result = if self.shared.lock.is_some() { tokio::task::spawn_blocking(commit).await? } else { commit() };
+        result.map_err(io::Error::other)
+    }
+}
+
+fn after(log_id: Option<LogId>) -> Bound<u64> {
+    log_id.map_or(Bound::Unbounded, |log_id| Bound::Excluded(log_id.index))
+}
+
+fn get<T: DeserializeOwned>(state: &impl ReadableTable<&'static str, &'static [u8]>, key: &str) -> Fallible<Option<T>> {
+    let Some(value) = state.get(key)? else { return Ok(None) };
+    serde_json::from_slice(value.value()).map_err(|error| format!("the stored {key} is damaged: {error}").into())
+}
+
+fn put(transaction: &WriteTransaction, key: &str, value: &impl Serialize) -> Fallible<()> {
+    transaction.open_table(STATE)?.insert(key, &serde_json::to_vec(value)?[..])?;
+    Ok(())
+}
+
+fn put_snapshot(transaction: &WriteTransaction, snapshot: &Snapshot) -> Fallible<()> {
+    put(transaction, SNAPSHOT_META, &snapshot.meta)?;
+    put(transaction, SNAPSHOT, &snapshot.snapshot)
+}

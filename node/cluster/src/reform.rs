@@ -1,0 +1,191 @@
+//! Starting over when a majority of the voters is gone for good.
+//!
+//! The survivor with the longest log applies all of it, marks everyone else that does not answer as gone, and begins
+//! a new Raft group under the next generation. Every other node moves to that group when it meets one of its members,
+//! and keeps running. What only the lost voters had logged is lost with them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use firesteel_metadata::{Command, NodeId};
+use futures::future::join_all;
+use tokio::time::{sleep, timeout};
+
+use crate::error::Error;
+use crate::group::{Group, enrolment_for};
+use crate::messages::{Contact, GroupId, GroupRequest, Inspection, Phase};
+use crate::node::Node;
+use crate::peers::Health;
+use crate::{control, search};
+
+const INSPECTION_TIMEOUT: Duration = Duration::from_secs(2);
+/// How often a node without a majority thinks again.
+const RETRY: Duration = Duration::from_millis(100);
+/// How often such a node asks discovery, in case the rest of its cluster now runs at addresses that it does not know.
+const SURVEY_PERIOD: Duration = Duration::from_secs(5);
+
+/// Who asked for the re-forming, which decides between survivors that are equally far ahead.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Initiative {
+    /// Someone chose this node.
+    Command,
+    /// Every survivor considers it, and only one may go ahead.
+    Own,
+}
+
+pub fn inspect(node: &Node, group: &Group) -> Inspection {
+    Inspection { position: group.position(), leading: group.leadership().leading, has_quorum: group.has_quorum(node) }
+}
+
+pub async fn reform(node: Arc<Node>, initiative: Initiative) -> Result<(), Error> {
+    let _regrouping = node.regrouping.lock().await;
+    let group = node.group().filter(|_| node.presence().phase == Phase::Running);
+    let group = group.ok_or_else(|| Error::ReformRefused("this node is not a running member of a cluster".into()))?;
+    let survivors = check(&node, &group, initiative).await.map_err(Error::ReformRefused)?;
+
+    let id = GroupId { generation: group.id.generation + 1, origin: node.id(), ..group.id };
+    tracing::warn!(generation = id.generation, survivors = survivors.len(), "re-forming the metadata group");
+    let begin = async {
+        node.group.send_replace(None);
+        group.close().await;
+        let mut metadata = node.store.replay().map_err(Error::group)?;
+        if !metadata.is_founded() {
+            // We followed a survivor that died before it had sent us anything.
+            metadata = (*node.metadata()).clone();
+        }
+        metadata.apply(&Command::Reform { generation: id.generation, survivors }).map_err(Error::group)?;
+        let version = metadata.version;
+        Group::begin(&node, enrolment_for(&node, id)?, metadata).await?;
+        node.await_version(version).await;
+        Ok(())
+    };
+    begin.await.inspect_err(|error: &Error| node.fail(error.clone()))
+}
+
+/// The survivors, or the reason why this node must not re-form.
+async fn check(node: &Node, group: &Group, initiative: Initiative) -> Result<Vec<NodeId>, String> {
+    if let Some((peer, newer)) = newer_group(node, group) {
+        return Err(format!("{} is in generation {} already", peer.consistent_id, newer.generation));
+    }
+    // Ours is read first. A leader without a majority may still be sending entries, and must come out ahead.
+    let ours = inspect(node, group);
+    if ours.has_quorum {
+        return Err("a majority of the voters answers".into());
+    }
+    // A node in no group has nothing to report, and a newcomer could not re-form even if it were ahead.
+    let mut peers = node.peers.all();
+    peers.retain(|peer| {
+        peer.presence().is_some_and(|them| them.group == Some(group.id) && them.phase != Phase::Joining)
+    });
+    let request = GroupRequest::Inspect.to(group.id);
+    let answers =
+        join_all(peers.iter().map(|peer| timeout(INSPECTION_TIMEOUT, peer.call::<Inspection>(&request)))).await;
+
+    let rank = |inspection: &Inspection, id: NodeId| {
+        (inspection.position, (initiative == Initiative::Own).then_some((inspection.leading, id)))
+    };
+    let mut best = (rank(&ours, node.id()), &node.contact);
+    for (peer, answer) in peers.iter().zip(answers) {
+        let name = &peer.contact.consistent_id;
+        let Ok(Ok(theirs)) = answer else { return Err(format!("the survivor {name} has not said how far it is")) };
+        if theirs.has_quorum {
+            return Err(format!("a majority of the voters answers {name}"));
+        }
+        if rank(&theirs, peer.contact.node_id) > best.0 {
+            best = (rank(&theirs, peer.contact.node_id), &peer.contact);
+        }
+    }
+    let Contact { node_id, consistent_id, .. } = best.1;
+    if *node_id != node.id() {
+        return Err(format!("the survivor {consistent_id} is further ahead; re-form there"));
+    }
+    Ok(peers.iter().map(|peer| peer.contact.node_id).chain([node.id()]).collect())
+}
+
+/// Follows newer generations, and starts one where that needs no human.
+pub async fn keep_a_group(node: Arc<Node>) {
+    let (mut groups, mut peers) = (node.group.subscribe(), node.peers.changes());
+    loop {
+        let Some(group) = groups.borrow_and_update().clone() else {
+            let _ = groups.changed().await;
+            continue;
+        };
+        let mut leadership = group.leadership.clone();
+        leadership.mark_unchanged();
+        let has_quorum = group.has_quorum(&node);
+        if let Some((_, newer)) = newer_group(&node, &group) {
+            if let Err(error) = follow(&node, &group, newer).await {
+                return node.fail(error);
+            }
+        } else if !has_quorum
+            && the_absent_are_provably_dead(&node)
+            && let Err(error) = reform(node.clone(), Initiative::Own).await
+        {
+            tracing::debug!(%error, "leaving the re-forming to another node");
+        }
+        tokio::select! {
+            _ = groups.changed() => {}
+            _ = peers.changed() => {}
+            Ok(()) = leadership.changed() => {}
+            () = sleep(RETRY), if !has_quorum => {}
+        }
+    }
+}
+
+/// Looks for the rest of the cluster for as long as this node has no majority.
+pub async fn look_for_survivors(node: Arc<Node>) {
+    let mut warned = false;
+    loop {
+        sleep(SURVEY_PERIOD).await;
+        let Some(group) = node.group().filter(|group| !group.has_quorum(&node)) else {
+            warned = false;
+            continue;
+        };
+        if !std::mem::replace(&mut warned, true) {
+            tracing::warn!("a majority of the metadata group's voters does not answer");
+        }
+        let addresses = node.discovery.addresses().await.unwrap_or_default();
+        for greeting in search::survey(&node, addresses).await.into_iter().filter_map(|(_, answer)| answer.ok()) {
+            match greeting.presence.group {
+                Some(other) if other.cluster_id == group.id.cluster_id => drop(control::meet(&node, &greeting.contact)),
+                Some(other) => tracing::warn!(
+                    address = %greeting.contact.address,
+                    cluster_id = %other.cluster_id,
+                    "another cluster runs under this name; restart this node to join it",
+                ),
+                None => {}
+            }
+        }
+    }
+}
+
+fn newer_group(node: &Node, group: &Group) -> Option<(Contact, GroupId)> {
+    let groups =
+        node.peers.all().into_iter().filter_map(|peer| Some((peer.contact.clone(), peer.presence()?.running_in()?)));
+    groups.filter(|(_, id)| id.supersedes(&group.id)).max_by_key(|(_, id)| (id.generation, id.origin))
+}
+
+async fn follow(node: &Arc<Node>, old: &Group, newer: GroupId) -> Result<(), Error> {
+    let _regrouping = node.regrouping.lock().await;
+    if node.group().is_none_or(|current| current.id != old.id) {
+        return Ok(());
+    }
+    // Rivals count versions in the same range, and the data plane cannot be told two histories of one version.
+    if node.metadata().generation >= newer.generation {
+        return Err(Error::RivalGeneration(newer.generation));
+    }
+    tracing::warn!(generation = newer.generation, "the metadata group was re-formed; following");
+    node.group.send_replace(None);
+    old.close().await;
+    Group::enter(node, newer).await.map(drop)
+}
+
+/// Only on loopback does a refused connection prove a death: elsewhere a firewall may be the one that refuses.
+fn the_absent_are_provably_dead(node: &Node) -> bool {
+    let metadata = node.metadata();
+    let others = || metadata.members.values().filter(|member| member.node_id() != node.id());
+    let health = |id| node.peers.get(id).map(|peer| peer.health());
+    metadata.members.values().all(|member| member.identity.addresses.peer.ip().is_loopback())
+        // A silent node may be a voter that is only paused, or a survivor that is further ahead.
+        && others().all(|member| matches!(health(member.node_id()), Some(Health::Answering | Health::Dead)))
+}

@@ -1,0 +1,227 @@
+//! From a start to being a member: find the cluster and join it, or found it.
+//!
+//! The folder decides nothing. Data lives in memory, so a cluster exists only while one of its members runs. A node
+//! takes up its old log and its vote if it finds such a member, and otherwise counts as having no state.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use firesteel_metadata::{Command, Metadata};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use rand::seq::IndexedRandom;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use uuid::Uuid;
+
+use crate::discovery::{Answer, Candidate, Founding, Survey};
+use crate::error::Error;
+use crate::group::{Group, enrolment_for};
+use crate::messages::{Contact, GroupId, GroupRequest, Phase, Presence, Verdict};
+use crate::node::Node;
+use crate::tasks::Backoff;
+use crate::transport::handshake::{self, Greeting, HandshakeError, Purpose};
+use crate::{admission, control};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+/// Once a running member has answered, the other addresses get only this much longer.
+const STRAGGLER_PATIENCE: Duration = Duration::from_millis(100);
+/// A wait that ends sooner is part of any start, and not worth a warning.
+const QUIET_PERIOD: Duration = Duration::from_secs(1);
+const REMINDER_PERIOD: Duration = Duration::from_secs(30);
+
+/// Returns once this node has joined.
+pub async fn run(node: &Arc<Node>) -> Result<(), Error> {
+    let recorded = node.store.replay().map_err(Error::group)?;
+    let consistent_id = node.contact.consistent_id.clone();
+    let others = recorded.live_members().filter(|member| member.identity.consistent_id != consistent_id);
+    let search = Search {
+        node,
+        recorded: others.map(|member| member.identity.addresses.peer).collect(),
+        candidate: Candidate { node_id: node.id(), consistent_id, cluster_id: Uuid::new_v4() },
+    };
+    drop(recorded);
+
+    let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
+    let (started, mut logged) = (Instant::now(), None::<(String, Instant)>);
+    while let Progress::Waiting(reason) = search.round().await? {
+        {
+            let mut waiting_for = node.waiting_for.lock();
+            if waiting_for.is_none() {
+                break;
+            }
+            *waiting_for = Some(reason.clone());
+        }
+        let is_repeat = logged.as_ref().is_some_and(|(old, at)| *old == reason && at.elapsed() < REMINDER_PERIOD);
+        if started.elapsed() >= QUIET_PERIOD && !is_repeat {
+            tracing::warn!("waiting to join: {reason}");
+            logged = Some((reason, Instant::now()));
+        }
+        sleep(backoff.next_pause()).await;
+    }
+    node.await_version(1).await;
+    Ok(())
+}
+
+enum Progress {
+    Joined,
+    Waiting(String),
+}
+
+struct Search<'a> {
+    node: &'a Arc<Node>,
+    /// Where the folder last saw the other members.
+    recorded: Vec<SocketAddr>,
+    candidate: Candidate,
+}
+
+impl Search<'_> {
+    async fn round(&self) -> Result<Progress, Error> {
+        let node = self.node;
+        let listed = node.discovery.addresses().await;
+        let mut addresses = listed.clone().unwrap_or_default();
+        if listed.is_err() || !node.discovery.lists_every_node() {
+            addresses.extend(&self.recorded);
+        }
+        let answers = survey(node, addresses).await;
+        let greetings: Vec<&Greeting> = answers.iter().filter_map(|(_, answer)| answer.as_ref().ok()).collect();
+
+        // Two clusters answer only after a founding was forced. Prefer the one that we were in.
+        let former = node.store.enrolment().map_err(Error::group)?.map(|old| old.group.cluster_id);
+        let running = greetings.iter().filter_map(|greeting| greeting.presence.running_in());
+        if let Some(group) = running.max_by_key(|id| (Some(id.cluster_id) == former, id.generation, id.origin)) {
+            return self.join(group, &greetings).await;
+        }
+
+        // We were joining a cluster whose last member has gone. Its restarted voters must not revive it while
+        // another node founds anew, so nobody founds until a later round finds them all outside it.
+        if node.group().is_some() {
+            return Ok(self.withdraw("the cluster that this node was joining no longer answers").await);
+        }
+        if let Err(error) = listed {
+            return Ok(Progress::Waiting(format!("discovery failed: {error}")));
+        }
+        let incompatible = answers.iter().find(|(_, answer)| matches!(answer, Err(HandshakeError::Incompatible(_))));
+        if let Some((address, Err(error))) = incompatible {
+            return Ok(Progress::Waiting(format!("at {address}, {error}")));
+        }
+        let survey =
+            Survey { answers: answers.iter().map(|(address, answer)| (*address, self.classify(answer))).collect() };
+        match node.discovery.may_found(&self.candidate, &survey).await {
+            Ok(Founding::Found) => self.found().await,
+            Ok(Founding::Wait(reason)) => Ok(Progress::Waiting(reason)),
+            Err(error) => Ok(Progress::Waiting(format!("discovery failed: {error}"))),
+        }
+    }
+
+    fn classify(&self, answer: &Result<Greeting, HandshakeError>) -> Answer {
+        match answer {
+            Ok(greeting) if greeting.contact.node_id == self.node.id() => Answer::Myself,
+            Ok(Greeting { contact, presence: Presence { phase: Phase::Searching, .. }, .. }) => {
+                Answer::NoCluster { node_id: contact.node_id, consistent_id: contact.consistent_id.clone() }
+            }
+            Err(error) if error.proves_absence() => Answer::Refused,
+            _ => Answer::Silent,
+        }
+    }
+
+    async fn found(&self) -> Result<Progress, Error> {
+        let (node, cluster_id) = (self.node, self.candidate.cluster_id);
+        let enrolment = enrolment_for(node, GroupId { cluster_id, generation: 1, origin: node.id() })?;
+        let founder = node.identity(enrolment.folder_id);
+        let mut metadata = Metadata::default();
+        metadata.apply(&Command::Found { cluster_id, settings: node.founding, founder }).map_err(Error::group)?;
+        tracing::info!(%cluster_id, "founding a cluster");
+        Group::begin(node, enrolment, metadata).await?;
+        Ok(Progress::Joined)
+    }
+
+    async fn join(&self, id: GroupId, greetings: &[&Greeting]) -> Result<Progress, Error> {
+        let node = self.node;
+        let members: Vec<&Contact> = (greetings.iter())
+            .filter(|greeting| greeting.presence.running_in() == Some(id) && greeting.contact.node_id != node.id())
+            .map(|greeting| &greeting.contact)
+            .collect();
+        // The leader checks this too, but if our folder is a copy of that node's we must not even vote.
+        if let Some(twin) = members.iter().find(|member| member.consistent_id == node.contact.consistent_id) {
+            return Ok(self.withdraw(&admission::in_use(twin)).await);
+        }
+        let group = match node.group().filter(|group| group.id == id) {
+            Some(group) => group,
+            None => match self.withdraw("").await {
+                Progress::Joined => return Ok(Progress::Joined),
+                Progress::Waiting(_) => Group::enter(node, id).await?,
+            },
+        };
+        // There may be no leader until the restarted voters have found each other.
+        for greeting in greetings.iter().filter(|greeting| greeting.presence.group == Some(id)) {
+            control::meet(node, &greeting.contact);
+        }
+
+        let sponsor = members.choose(&mut rand::rng()).and_then(|member| node.peers.get(member.node_id));
+        let ask = async {
+            let sponsor = sponsor.ok_or("no member can be reached")?;
+            node.peers.wait_for(|| sponsor.is_answering().then_some(())).await;
+            let request = GroupRequest::Join(node.identity(group.folder_id)).to(id);
+            let verdict: Verdict = sponsor.call(&request).await.map_err(|error| error.to_string())?;
+            verdict.map_err(|rejection| rejection.to_string())?;
+            std::future::pending::<Result<(), String>>().await
+        };
+        Ok(tokio::select! {
+            () = node.await_version(1) => Progress::Joined,
+            outcome = timeout(2 * admission::ATTEMPT, ask) => Progress::Waiting(match outcome {
+                Ok(Err(reason)) => reason,
+                _ => "the leader has not sent this node's admission yet".into(),
+            }),
+        })
+    }
+
+    /// Leaves the group that we were joining, if any, unless the admission has arrived after all.
+    async fn withdraw(&self, reason: &str) -> Progress {
+        let withdrawn = self.node.change_presence(|presence| {
+            let joined = matches!(presence.phase, Phase::Running | Phase::Leaving);
+            if !joined {
+                *presence = Presence::searching(presence.folder_id);
+            }
+            !joined
+        });
+        if !withdrawn {
+            return Progress::Joined;
+        }
+        if let Some(group) = self.node.group.send_replace(None) {
+            group.close().await;
+        }
+        Progress::Waiting(reason.into())
+    }
+}
+
+/// Greets each address once. The answers are in the order of the addresses.
+pub async fn survey(
+    node: &Node,
+    mut addresses: Vec<SocketAddr>,
+) -> Vec<(SocketAddr, Result<Greeting, HandshakeError>)> {
+    let mut seen = HashSet::new();
+    addresses.retain(|address| seen.insert(*address));
+    let mut answers: Vec<_> = addresses.iter().map(|address| (*address, Err(HandshakeError::TimedOut))).collect();
+    let ask =
+        |(position, address)| async move { (position, handshake::dial(address, node.greeting(Purpose::Survey)).await) };
+    let mut pending: FuturesUnordered<_> = addresses.into_iter().enumerate().map(ask).collect();
+    let mut deadline = None;
+    loop {
+        let next = match deadline {
+            Some(deadline) => timeout_at(deadline, pending.next()).await.unwrap_or(None),
+            None => pending.next().await,
+        };
+        let Some((position, answer)) = next else { return answers };
+        let answer = answer.map(|(_, greeting)| greeting);
+        if answer
+            .as_ref()
+            .is_ok_and(|other| other.presence.running_in().is_some() && other.contact.node_id != node.id())
+        {
+            deadline.get_or_insert(Instant::now() + STRAGGLER_PATIENCE);
+        }
+        answers[position].1 = answer;
+    }
+}

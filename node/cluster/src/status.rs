@@ -1,0 +1,36 @@
+//! One node's view of the metadata group.
+
+use firesteel_metadata::FolderId;
+use serde::{Deserialize, Serialize};
+
+/// The end of a node's log. Within one generation, the greater position is the further ahead.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LogPosition {
+    pub term: u64,
+    pub index: u64,
+}
+
+/// A member of the metadata group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Voter {
+    pub folder_id: FolderId,
+    pub consistent_id: String,
+    /// A process that holds this very folder answers us.
+    pub reachable: bool,
+}
+
+/// The metadata group as this node sees it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct GroupStatus {
+    pub folder_id: FolderId,
+    pub leader: Option<Voter>,
+    /// While the voters change, both the old and the new ones.
+    pub voters: Vec<Voter>,
+    /// A majority of the voters is reachable from here.
+    pub has_quorum: bool,
+    pub position: LogPosition,
+    /// 1 when founded, and raised by each re-forming; 0 while this node is in no group.
+    pub generation: u64,
+    /// Why this node has not joined yet.
+    pub waiting_for: Option<String>,
+}
