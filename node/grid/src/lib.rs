@@ -1,1 +1,49 @@
 //! Cache operations, routed to their primaries.
+//!
+//! Follow one put. A connector holds a [`Cache`] and offers the operation to [`Cache::try_execute`]. If this node holds
+//! the partition's only copy, or the operation is a read and this node is the primary, it is done there and then, under
+//! that one partition's lock. Otherwise [`Cache::execute`] numbers it and takes it to the primary (`route`), here or on
+//! a peer (`serve`), where the partition's replica orders it and answers once every in-sync copy has it.
+//!
+//! A primary never makes a request wait. When it cannot serve, because the partition is changing hands or a lease has
+//! lapsed, it says why, and the node that the client is connected to tries again until the request's time is up. A
+//! retry carries the same number, so it is applied once.
+//!
+//! Beside requests, each node follows the metadata (`view`), moves the partitions that it leads to where the baseline
+//! wants them (`mover`), and keeps house ten times a second (`housekeeping`).
+
+mod cache;
+mod calls;
+mod catalog;
+mod early;
+mod error;
+mod finished;
+mod grid;
+mod housekeeping;
+mod key;
+mod mover;
+mod node;
+mod operation;
+mod partition;
+mod route;
+mod scan;
+mod serve;
+mod shard;
+mod stats;
+mod verify;
+mod view;
+mod wire;
+
+pub use cache::{Cache, Copies};
+pub use error::{Error, Obstacle};
+pub use firesteel_metadata::IfExists;
+pub use firesteel_storage::Entry;
+pub use grid::{Grid, GridConfig, Moment};
+pub use operation::{Action, Condition, KeyOp, Outcome, Want};
+pub use scan::{Page, Scan, ScanScope};
+pub use stats::{CacheStats, Stats};
+pub use verify::{Mismatch, Verification};
+
+/// The most bytes in the key and the values of one operation. A replicated write carries the new value and may carry
+/// the old, and both have to fit a peer frame.
+pub const MAX_ENTRY_BYTES: usize = 64 << 20;

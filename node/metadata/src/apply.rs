@@ -38,7 +38,11 @@ impl Metadata {
     fn change(&mut self, command: &Command, version: u64) -> Changed {
         match command {
             Command::Found { cluster_id, .. } if self.is_founded() => {
-                if *cluster_id == self.cluster_id { Ok(false) } else { Err(Rejection::AlreadyFounded(self.cluster_id)) }
+                if *cluster_id == self.cluster_id {
+                    Ok(false)
+                } else {
+                    Err(Rejection::AlreadyFounded(self.cluster_id))
+                }
             }
             Command::Found { cluster_id, settings, founder } => {
                 self.admit(founder, None, 0, version)?;
@@ -49,7 +53,9 @@ impl Metadata {
             }
             Command::Admit { identity, replaces, seen } => self.admit(identity, *replaces, *seen, version),
             Command::MarkStopping { node } => Ok(self.mark(*node, MemberStatus::Stopping, version)),
-            Command::MarkDown { node, departure: Departure::Offline } => Ok(self.mark(*node, MemberStatus::Offline, version)),
+            Command::MarkDown { node, departure: Departure::Offline } => {
+                Ok(self.mark(*node, MemberStatus::Offline, version))
+            }
             Command::MarkDown { node, departure: Departure::Gone } => Ok(self.mark(*node, MemberStatus::Gone, version)),
             Command::Reform { generation, survivors } => self.reform(*generation, survivors, version),
             Command::ChangeBaseline { change, ids } => self.change_baseline(*change, ids, version),
@@ -63,7 +69,9 @@ impl Metadata {
             Command::CreateCache { config, if_exists, token } => self.create_cache(config, *if_exists, *token, version),
             Command::DestroyCache(uid) => self.destroy_cache(*uid),
             Command::RegisterType(ty) => self.register_type(ty),
-            Command::RegisterClassName { platform, type_id, name } => self.register_class_name(*platform, *type_id, name),
+            Command::RegisterClassName { platform, type_id, name } => {
+                self.register_class_name(*platform, *type_id, name)
+            }
             Command::Reassign { proposer, changes } => Ok(self.reassign(*proposer, changes, Epoch(version))),
             Command::ResetLost => {
                 let before = self.restarted_partitions;
@@ -100,7 +108,8 @@ impl Metadata {
                 }
             }
         }
-        self.members.insert(id.clone(), Member { identity: identity.clone(), status: MemberStatus::Online, since: version });
+        self.members
+            .insert(id.clone(), Member { identity: identity.clone(), status: MemberStatus::Online, since: version });
         self.members_changed(version);
         Ok(true)
     }
@@ -194,7 +203,8 @@ impl Metadata {
         if shared.is_none() {
             self.tables.insert(table, Arc::new(new_table(&self.roster(), shape, Epoch(version))));
         }
-        let descriptor = CacheDescriptor { uid: CacheUid { id, created: version }, table, config: config.clone(), token };
+        let descriptor =
+            CacheDescriptor { uid: CacheUid { id, created: version }, table, config: config.clone(), token };
         Arc::make_mut(&mut self.caches).insert(id, Arc::new(descriptor));
         self.topology.raise_minor();
         Ok(true)

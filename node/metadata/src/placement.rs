@@ -75,7 +75,11 @@ fn place(seats: &[Seat]) -> Vec<Vec<u8>> {
 
     // A seat without a zone is a zone of its own.
     let zones: Vec<usize> = (0..seats.len())
-        .map(|index| (0..index).find(|&other| seats[index].zone.is_some() && seats[other].zone == seats[index].zone).unwrap_or(index))
+        .map(|index| {
+            (0..index)
+                .find(|&other| seats[index].zone.is_some() && seats[other].zone == seats[index].zone)
+                .unwrap_or(index)
+        })
         .collect();
     let mut orders = vec![Vec::with_capacity(seats.len()); PARTITIONS];
     let mut loads = vec![0; seats.len()];
@@ -135,12 +139,14 @@ mod tests {
     use super::*;
 
     fn baseline(prefix: &str, count: usize, zones: usize) -> Baseline {
-        let seat = |n| Seat { consistent_id: format!("{prefix}{n}"), zone: (zones > 0).then(|| format!("z{}", n % zones)) };
+        let seat =
+            |n| Seat { consistent_id: format!("{prefix}{n}"), zone: (zones > 0).then(|| format!("z{}", n % zones)) };
         Baseline::new((0..count).map(seat).collect())
     }
 
     fn copies(baseline: &Baseline, count: usize) -> BTreeSet<(PartitionId, &str)> {
-        let owners = |p| baseline.order(p).take(count).map(move |seat| (p, baseline.seats[seat].consistent_id.as_str()));
+        let owners =
+            |p| baseline.order(p).take(count).map(move |seat| (p, baseline.seats[seat].consistent_id.as_str()));
         PartitionId::all().flat_map(owners).collect()
     }
 
@@ -160,7 +166,11 @@ mod tests {
             let baseline = baseline("demo-", count, 0);
             for per_partition in 1..=3 {
                 let held = copies(&baseline, per_partition);
-                let fullest = baseline.seats.iter().map(|seat| held.iter().filter(|(_, id)| *id == seat.consistent_id).count()).max();
+                let fullest = baseline
+                    .seats
+                    .iter()
+                    .map(|seat| held.iter().filter(|(_, id)| *id == seat.consistent_id).count())
+                    .max();
                 let mean = (PARTITIONS * per_partition) as f64 / count as f64;
                 assert!(fullest.unwrap() as f64 <= mean * 1.1, "{count} seats, {per_partition} copies: {fullest:?}");
             }
@@ -172,7 +182,8 @@ mod tests {
         for count in [3, 4, 7, 12] {
             let baseline = baseline("demo-", count, 3);
             for partition in PartitionId::all() {
-                let zones: BTreeSet<_> = baseline.order(partition).take(3).map(|seat| &baseline.seats[seat].zone).collect();
+                let zones: BTreeSet<_> =
+                    baseline.order(partition).take(3).map(|seat| &baseline.seats[seat].zone).collect();
                 assert_eq!(zones.len(), 3);
             }
         }

@@ -43,7 +43,8 @@ impl Roster {
     /// An absent owner gets no stand-in, or every restart would move data. Only when no owner at all is online does
     /// the next node in the order keep the partition.
     pub(crate) fn wanted(&self, shape: TableShape, partition: PartitionId) -> Nodes {
-        let online = |seat: usize| self.seated[seat].filter(|(_, status)| *status == MemberStatus::Online).map(|(node, _)| node);
+        let online =
+            |seat: usize| self.seated[seat].filter(|(_, status)| *status == MemberStatus::Online).map(|(node, _)| node);
         let mut wanted: Nodes = self.baseline.order(partition).take(shape.copies).filter_map(online).collect();
         if wanted.is_empty() {
             wanted.extend(self.baseline.order(partition).find_map(online));
@@ -54,7 +55,8 @@ impl Roster {
     /// Sorts nodes by how well each suits the partition: stopping nodes last, and before them those with no seat.
     pub(crate) fn sort_by_fitness(&self, partition: PartitionId, nodes: &mut [NodeId]) {
         nodes.sort_by_key(|&node| {
-            let place = self.baseline.order(partition).position(|seat| self.seated[seat].is_some_and(|(id, _)| id == node));
+            let place =
+                self.baseline.order(partition).position(|seat| self.seated[seat].is_some_and(|(id, _)| id == node));
             (self.status(node) != MemberStatus::Online, place.unwrap_or(usize::MAX))
         });
     }

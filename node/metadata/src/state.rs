@@ -9,7 +9,7 @@ use firesteel_binary::BinaryType;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{Baseline, CacheDescriptor, CacheUid, Member, NodeId, Roster, Table, TableId};
+use crate::{Baseline, CacheDescriptor, Member, NodeId, Roster, Table, TableId};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ClusterState {
@@ -123,11 +123,6 @@ impl Metadata {
     /// The partition table of a cache of this very version of the metadata.
     pub fn table_of(&self, cache: &CacheDescriptor) -> &Table {
         &self.tables[&cache.table]
-    }
-
-    /// Whether the cache was destroyed. One that is newer than this version is not.
-    pub fn is_destroyed(&self, uid: CacheUid) -> bool {
-        uid.created <= self.version && self.caches.get(&uid.id).is_none_or(|cache| cache.uid != uid)
     }
 
     /// The view in which to plan for many partitions.

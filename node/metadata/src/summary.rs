@@ -39,7 +39,8 @@ impl Metadata {
                 } else if live < roster.copies(table.shape) {
                     summary.under_replicated_partitions += 1;
                 }
-                summary.partitions_to_move += usize::from(roster.next_move(table.shape, partition, assignment).is_some());
+                summary.partitions_to_move +=
+                    usize::from(roster.next_move(table.shape, partition, assignment).is_some());
                 assignment.in_sync.iter().for_each(|&node| nodes.entry(node).or_default().copies += 1);
                 primaries.extend(assignment.primary);
             }

@@ -33,7 +33,8 @@ fn create(name: &str, backups: u32, loss_policy: LossPolicy, token: u64) -> Comm
 /// Nodes 1 to `nodes`, with the cache "c".
 fn cluster(nodes: u64, backups: u32, loss_policy: LossPolicy) -> Metadata {
     let mut metadata = Metadata::default();
-    let settings = Settings { baseline: BaselinePolicy::Auto { timeout: Duration::from_secs(60) }, ..Settings::default() };
+    let settings =
+        Settings { baseline: BaselinePolicy::Auto { timeout: Duration::from_secs(60) }, ..Settings::default() };
     metadata.apply(&Command::Found { cluster_id: Uuid::from_u128(7), settings, founder: identity(1, 0) }).unwrap();
     (2..=nodes).for_each(|seat| admit(&mut metadata, seat, 0));
     metadata.apply(&create("c", backups, loss_policy, 1)).unwrap();
@@ -218,7 +219,9 @@ fn creating_a_cache_is_safe_to_repeat_and_refuses_a_clash() {
 fn a_new_generation_outranks_every_version_of_the_old() {
     let mut metadata = cluster(3, 2, LossPolicy::Ignore);
     metadata.apply(&Command::Reform { generation: 2, survivors: vec![NodeId(3)] }).unwrap();
-    assert!(table(&metadata).partitions.iter().all(|now| now.epoch >= Epoch(1 << 40) && now.in_sync[..] == [NodeId(3)]));
+    assert!(
+        table(&metadata).partitions.iter().all(|now| now.epoch >= Epoch(1 << 40) && now.in_sync[..] == [NodeId(3)])
+    );
     let stale = Command::Reform { generation: 1, survivors: Vec::new() };
     assert_eq!(metadata.apply(&stale), Err(Rejection::StaleGeneration(2)));
 }

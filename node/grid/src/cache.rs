@@ -1,0 +1,200 @@
+//! A handle on one cache.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+use firesteel_metadata::{CacheConfig, PartitionId};
+use foldhash::HashMap;
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::task::coop::consume_budget;
+
+use crate::key::{Knowledge, Unlocated};
+use crate::node::Node;
+use crate::operation::value_bytes;
+use crate::shard::Verdict;
+use crate::view::OpenCache;
+use crate::wire::{Reply, Request, Task};
+use crate::{Entry, Error, KeyOp, MAX_ENTRY_BYTES, Moment, Outcome, Scan, ScanScope};
+
+/// How many keys or partitions of one bulk operation are under way at once: enough to fill the links' batches.
+const BULK_CONCURRENCY: usize = 256;
+
+/// Which copies to look at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Copies {
+    Primary,
+    Backup,
+    All,
+}
+
+/// Once the cache is destroyed, every operation fails with [`Error::NoSuchCache`], even if another takes its name.
+#[derive(Clone)]
+pub struct Cache {
+    pub(crate) node: Arc<Node>,
+    pub(crate) open: Arc<OpenCache>,
+}
+
+impl Cache {
+    pub fn config(&self) -> &CacheConfig {
+        &self.open.descriptor.config
+    }
+
+    /// The fast path: finishes here and now and passes the outcome to `reply`, under the partition's lock. Or does
+    /// nothing and returns None; then [`Self::execute`] does the work or reports the error.
+    #[inline]
+    pub fn try_execute<R>(&self, now: Moment, op: &KeyOp<&[u8]>, reply: impl FnOnce(Outcome<&[u8]>) -> R) -> Option<R> {
+        check_size(op).ok()?;
+        let (key, partition) = self.open.affinity.locate(&self.node, op.key, Knowledge::At(now.instant)).ok()?;
+        self.try_here(now, &key, partition, op, |outcome| reply(outcome.map(Entry::value)))
+    }
+
+    #[inline]
+    fn try_here<B: AsRef<[u8]>, R>(
+        &self,
+        now: Moment,
+        key: &[u8],
+        id: PartitionId,
+        KeyOp { action, expiry, .. }: &KeyOp<B>,
+        reply: impl FnOnce(Outcome<&Entry>) -> R,
+    ) -> Option<R> {
+        let (node, OpenCache { table, keyspace, .. }) = (&*self.node, &*self.open);
+        let expiry = expiry.or(self.config().expiry);
+        let mut partition = table.lock(id);
+        self.open.check(node, action.is_write()).ok()?;
+        if !action.changes(expiry) {
+            table.may_read(node, &partition, now.instant).ok()?;
+            return Some(reply(action.read(partition.replica.content().get(*keyspace, key, now.wall).as_deref())));
+        }
+        table.may_write(node, &partition, now.instant).ok()?;
+        if action.stores() && node.full.load(Ordering::Relaxed) {
+            return None;
+        }
+        let shard = partition.replica.write_alone()?;
+        let (effect, outcome) = action.decide(key, shard.get(*keyspace, key, now.wall).as_deref(), expiry, now.wall);
+        shard.perform(*keyspace, key, effect);
+        Some(reply(match &outcome {
+            Outcome::Flag(flag) => Outcome::Flag(*flag),
+            Outcome::Value(value) => Outcome::Value(value.as_ref()),
+        }))
+    }
+
+    /// Runs the operation on its key's primary, wherever that is.
+    pub async fn execute(&self, op: KeyOp<Bytes>) -> Result<Outcome<Bytes>, Error> {
+        let (partition, op) = self.locate(op).await?;
+        self.send(partition, op).await
+    }
+
+    /// Runs the operations side by side, but those on one key in their order. It is not atomic. If one is invalid, none
+    /// is run.
+    pub async fn execute_all(&self, ops: Vec<KeyOp<Bytes>>) -> Result<Vec<Outcome<Bytes>>, Error> {
+        self.open.check(&self.node, false)?;
+        let mut outcomes = vec![Outcome::Flag(false); ops.len()];
+        let mut by_key: HashMap<Bytes, Vec<_>> = HashMap::default();
+        for (index, op) in ops.into_iter().enumerate() {
+            let (partition, op) = self.locate(op).await?;
+            by_key.entry(op.key.clone()).or_default().push((index, partition, op));
+            consume_budget().await;
+        }
+        let runs = by_key.into_values().map(|run| self.execute_run(run));
+        let mut runs = stream::iter(runs).buffer_unordered(BULK_CONCURRENCY).boxed();
+        while let Some(run) = runs.try_next().await? {
+            run.into_iter().for_each(|(index, outcome)| outcomes[index] = outcome);
+            consume_budget().await;
+        }
+        Ok(outcomes)
+    }
+
+    async fn execute_run(
+        &self,
+        run: Vec<(usize, PartitionId, KeyOp<Bytes>)>,
+    ) -> Result<Vec<(usize, Outcome<Bytes>)>, Error> {
+        let mut outcomes = Vec::with_capacity(run.len());
+        for (index, partition, op) in run {
+            let here = self.try_here(Moment::now(), &op.key, partition, &op, |outcome| {
+                outcome.map(|entry| value_bytes(entry.clone()))
+            });
+            outcomes.push((index, if let Some(outcome) = here { outcome } else { self.send(partition, op).await? }));
+        }
+        Ok(outcomes)
+    }
+
+    /// Checks the operation, and makes its key canonical and its expiry policy the one in force.
+    async fn locate(&self, mut op: KeyOp<Bytes>) -> Result<(PartitionId, KeyOp<Bytes>), Error> {
+        check_size(&op)?;
+        let (key, partition) = self.open.affinity.locate_surely(&self.node, &op.key).await?;
+        op.key = match key {
+            Cow::Borrowed(part) => op.key.slice_ref(part),
+            Cow::Owned(rewritten) => rewritten.into(),
+        };
+        op.expiry = op.expiry.or(self.config().expiry);
+        check_size(&op).map(|()| (partition, op))
+    }
+
+    async fn send(&self, partition: PartitionId, op: KeyOp<Bytes>) -> Result<Outcome<Bytes>, Error> {
+        match self.call(partition, Task::Key(self.open.keyspace, op)).await? {
+            Reply::Verdict(Verdict::Key(outcome)) => Ok(outcome.map(value_bytes)),
+            _ => Err(self.open.table.address(partition).wrong_reply()),
+        }
+    }
+
+    pub(crate) async fn call(&self, partition: PartitionId, task: Task) -> Result<Reply, Error> {
+        self.node.call_primary(Some(&self.open), &Request { address: self.open.table.address(partition), task }).await
+    }
+
+    /// The value in this node's own copy, if it is of that kind. It may be out of date.
+    pub fn peek(&self, key: &[u8], copies: Copies) -> Result<Option<Bytes>, Error> {
+        self.open.check(&self.node, false)?;
+        let (key, id) = match self.open.affinity.locate(&self.node, key, Knowledge::Confirmed) {
+            Ok(located) => located,
+            Err(Unlocated::Invalid(error)) => return Err(error.into()),
+            Err(Unlocated::UnknownType) => return Ok(None),
+        };
+        let partition = self.open.table.lock(id);
+        let assignment = partition.replica.assignment();
+        let is_primary = assignment.primary == Some(self.node.id);
+        let held = assignment.in_sync.contains(&self.node.id)
+            && (copies == Copies::All || is_primary == (copies == Copies::Primary));
+        let found = partition.replica.content().get(self.open.keyspace, &key, Moment::now().wall);
+        Ok(found.filter(|_| held).map(|entry| value_bytes(entry.into_owned())))
+    }
+
+    /// The number of entries in those copies. Each partition is counted once, whatever moves meanwhile.
+    pub async fn size(&self, copies: Copies) -> Result<u64, Error> {
+        let count = move |partition| async move {
+            let Reply::Count { entries, copies: all } = self.call(partition, Task::Count(self.open.keyspace)).await?
+            else {
+                return Err(self.open.table.address(partition).wrong_reply());
+            };
+            Ok(match copies {
+                Copies::Primary => entries,
+                Copies::Backup => entries * all.saturating_sub(1),
+                Copies::All => entries * all,
+            })
+        };
+        let counts = stream::iter(PartitionId::all()).map(count).buffer_unordered(BULK_CONCURRENCY);
+        counts.try_fold(0, |sum, count| std::future::ready(Ok(sum + count))).await
+    }
+
+    /// Removes every entry, one partition at a time.
+    pub async fn clear(&self) -> Result<(), Error> {
+        let clear = |partition| self.call(partition, Task::Clear(self.open.keyspace));
+        let mut cleared = stream::iter(PartitionId::all()).map(clear).buffer_unordered(BULK_CONCURRENCY);
+        while cleared.try_next().await?.is_some() {
+            consume_budget().await;
+        }
+        Ok(())
+    }
+
+    pub fn scan(&self, scope: ScanScope) -> Result<Scan, Error> {
+        self.open.check(&self.node, false)?;
+        Scan::new(self.clone(), scope)
+    }
+}
+
+#[inline]
+fn check_size<B: AsRef<[u8]>>(op: &KeyOp<B>) -> Result<(), Error> {
+    let bytes = op.key.as_ref().len() + op.action.value_bytes();
+    if bytes > MAX_ENTRY_BYTES { Err(Error::TooLarge(bytes)) } else { Ok(()) }
+}

@@ -1,0 +1,91 @@
+//! Why an operation failed.
+
+use firesteel_cluster::ProposeError;
+use firesteel_metadata::{PARTITIONS, PartitionId, Rejection};
+use firesteel_replication::Refusal;
+use serde::{Deserialize, Serialize};
+
+use crate::MAX_ENTRY_BYTES;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("there is no cache with the id {0}")]
+    NoSuchCache(i32),
+    #[error("the cache {0:?} exists already")]
+    CacheExists(String),
+    #[error("invalid cache configuration: {0}")]
+    InvalidCache(String),
+    #[error("the cluster is inactive; `firesteel state active` activates it")]
+    Inactive,
+    #[error("the cluster is read-only; `firesteel state active` allows writes again")]
+    ReadOnly,
+    #[error("invalid key: {0}")]
+    InvalidKey(#[from] firesteel_binary::Error),
+    #[error("the key and its values have {0} bytes; the limit is {MAX_ENTRY_BYTES}")]
+    TooLarge(usize),
+    #[error("there is no partition {0}: a cache has {PARTITIONS}, numbered from 0")]
+    NoSuchPartition(i32),
+    #[error("partition {0} is lost: every node that held it is gone; `firesteel reset-lost` restarts it empty")]
+    Lost(PartitionId),
+    #[error("the cache has lost partitions, and its loss policy refuses writes until `firesteel reset-lost`")]
+    ReadOnlyAfterLoss,
+    #[error("the node {0:?} has used up its memory for data: remove entries, add nodes or raise --memory")]
+    OutOfMemory(String),
+    #[error(
+        "partition {partition} is unavailable: {obstacle}{}",
+        if *.in_doubt { "; the write may or may not take effect" } else { "" }
+    )]
+    Unavailable { partition: PartitionId, obstacle: Obstacle, in_doubt: bool },
+    /// The metadata group refused a change.
+    #[error("{0}")]
+    Rejected(Rejection),
+    #[error("the cluster's metadata group is unavailable: {0}")]
+    NoQuorum(String),
+}
+
+impl From<ProposeError> for Error {
+    fn from(error: ProposeError) -> Self {
+        match error {
+            ProposeError::Rejected(Rejection::CacheExists(name)) => Self::CacheExists(name),
+            ProposeError::Rejected(Rejection::InvalidCache(reason)) => Self::InvalidCache(reason),
+            ProposeError::Rejected(Rejection::Inactive) => Self::Inactive,
+            ProposeError::Rejected(Rejection::ReadOnly) => Self::ReadOnly,
+            ProposeError::Rejected(rejection) => Self::Rejected(rejection),
+            ProposeError::Unavailable(reason) => Self::NoQuorum(reason),
+        }
+    }
+}
+
+/// What keeps a partition from serving for now. It is part of the peer protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Obstacle {
+    #[error("its last copy is on a node that is offline")]
+    NoLiveCopy,
+    #[error("its primary gave no answer, or still waits for a backup")]
+    NoAnswer,
+    #[error("the nodes do not yet agree on its primary")]
+    NotPrimary,
+    #[error("its new primary is still comparing histories with the backups")]
+    Settling,
+    #[error("it is being handed over to another node")]
+    HandingOver,
+    #[error("too many of its writes are waiting for a backup")]
+    Backlogged,
+    #[error("its new primary waits for the old one's lease to end")]
+    OldLease,
+    #[error("its primary has lost touch with a backup, so it cannot prove that it is still the primary")]
+    NoLease,
+    #[error("there is no contact with a majority of the cluster's voters")]
+    NoMajority,
+}
+
+impl From<Refusal> for Obstacle {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::NotPrimary => Self::NotPrimary,
+            Refusal::Settling => Self::Settling,
+            Refusal::HandingOver => Self::HandingOver,
+            Refusal::Backlogged => Self::Backlogged,
+        }
+    }
+}

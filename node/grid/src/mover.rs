@@ -1,0 +1,122 @@
+//! Rebalancing: each node moves the partitions that it leads to where the baseline wants them.
+//!
+//! The replica does a move; this decides when each begins, and takes the finished ones to the metadata group.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use firesteel_metadata::{Command, MemberStatus, Reassignment};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+use tracing::warn;
+
+use crate::housekeeping::TICK;
+use crate::node::Node;
+
+/// Partitions with data that one node sends at once. Each has one chunk in flight, and requests queue behind those.
+const COPIES_AT_ONCE: usize = 4;
+/// The most partitions in one command, which keeps an entry of the group's log small.
+const MAX_PROPOSAL: usize = 2048;
+/// How far the rate may run ahead. Timers are too coarse to pace small partitions one by one.
+const BURST: Duration = Duration::from_millis(20);
+
+#[derive(Default)]
+pub(crate) struct Mover {
+    woken: Notify,
+    proposals: Mutex<Vec<Reassignment>>,
+    proposed: Notify,
+}
+
+impl Mover {
+    /// The metadata has changed, or a copy may have finished.
+    pub fn wake(&self) {
+        self.woken.notify_one();
+    }
+
+    pub fn propose(&self, change: Reassignment) {
+        self.proposals.lock().push(change);
+        self.proposed.notify_one();
+    }
+}
+
+pub(crate) async fn move_partitions(node: Arc<Node>) {
+    let mut paid_until = Instant::now();
+    loop {
+        if start_moves(&node, &mut paid_until) {
+            let pause = paid_until.saturating_duration_since(Instant::now() + BURST);
+            let _ = timeout(if pause.is_zero() { TICK } else { pause.min(TICK) }, node.mover.woken.notified()).await;
+        } else {
+            node.mover.woken.notified().await;
+        }
+    }
+}
+
+/// Starts the moves that there is room for, and gives up those that are no longer wanted. Returns whether any is left.
+///
+/// The rate is kept between partitions, not within one: while a partition is copied its writes pile up for the new copy.
+fn start_moves(node: &Node, paid_until: &mut Instant) -> bool {
+    let view = node.view.load_full();
+    let (roster, now) = (view.metadata.roster(), Instant::now());
+    let (mut waiting, mut copying, mut any) = (Vec::new(), 0, false);
+    for (table, local) in view.metadata.tables.values().zip(view.tables.values()) {
+        for (id, assignment) in table.assignments().filter(|(_, assignment)| assignment.primary == Some(node.id)) {
+            let wanted = roster.next_move(table.shape, id, assignment);
+            any |= wanted.is_some();
+            let replica = &mut local.lock(id).replica;
+            if replica.assignment().epoch != assignment.epoch {
+                continue;
+            }
+            match (replica.goal(), wanted) {
+                (Some(goal), wanted) if Some(goal) != wanted.as_ref() => replica.abandon(&mut local.effects(node, id)),
+                (Some(_), _) => copying += usize::from(replica.is_copying()),
+                (None, Some(goal)) => {
+                    let adds_a_copy = goal.in_sync.iter().any(|node| !assignment.in_sync.contains(node));
+                    match replica.content().store().usage().bytes {
+                        bytes if adds_a_copy && bytes > 0 => waiting.push((local, id, assignment.epoch, goal, bytes)),
+                        _ => replica.pursue(goal, &mut local.effects(node, id)),
+                    }
+                }
+                (None, None) => {}
+            }
+        }
+    }
+    // What a stopping node has not handed over when its time is up is lost.
+    let unpaced = roster.status(node.id) == MemberStatus::Stopping;
+    for (local, id, epoch, goal, bytes) in waiting {
+        if copying >= COPIES_AT_ONCE || (*paid_until > now + BURST && !unpaced) {
+            break;
+        }
+        let replica = &mut local.lock(id).replica;
+        if replica.assignment().epoch == epoch {
+            replica.pursue(goal, &mut local.effects(node, id));
+        }
+        if replica.is_copying() {
+            copying += 1;
+            let rate = node.config.rebalance_bytes_per_second.max(1);
+            *paid_until = now.max(*paid_until) + Duration::from_secs_f64(bytes as f64 / rate as f64);
+        }
+    }
+    any
+}
+
+/// Proposes finished moves, as many at once as have gathered during the last proposal.
+pub(crate) async fn propose_moves(node: Arc<Node>) {
+    loop {
+        let changes: Vec<Reassignment> = {
+            let mut proposals = node.mover.proposals.lock();
+            let count = proposals.len().min(MAX_PROPOSAL);
+            proposals.drain(..count).collect()
+        };
+        if changes.is_empty() {
+            node.mover.proposals.lock().shrink_to_fit();
+            node.mover.proposed.notified().await;
+            continue;
+        }
+        let command = Command::Reassign { proposer: node.id, changes };
+        while let Err(error) = Box::pin(node.cluster.propose(command.clone())).await {
+            warn!(%error, "cannot record moved partitions yet");
+            sleep(TICK).await;
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! The state that one node's requests and background tasks share, and its side of the peer links.
+
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use firesteel_cluster::{Cluster, DataPlane};
+use firesteel_metadata::{ClusterState, Metadata, NodeId};
+use firesteel_replication::{Early, Message, Payload, RequestId};
+use tokio::sync::Notify;
+use tracing::{error, warn};
+
+use crate::GridConfig;
+use crate::calls::Calls;
+use crate::early::{EarlyMessages, Held};
+use crate::finished::Origins;
+use crate::mover::Mover;
+use crate::scan::Remainders;
+use crate::shard::Keyspaces;
+use crate::stats::Counters;
+use crate::view::View;
+use crate::wire::{Frame, Reply, Request};
+
+pub(crate) struct Node {
+    pub id: NodeId,
+    pub cluster: Cluster,
+    pub config: GridConfig,
+    pub view: ArcSwap<View>,
+    pub state: SharedState,
+    pub keyspaces: Arc<Keyspaces>,
+    /// Whether shards may hold entries of destroyed caches.
+    pub holds_destroyed: AtomicBool,
+    /// Whether the entries on this node have reached the limit.
+    pub full: AtomicBool,
+    /// The primaries that were deposed up to this metadata version no longer have a majority's lease.
+    pub outwaited: AtomicU64,
+    /// A request found a lease lapsed.
+    pub lease_wanted: Notify,
+    pub calls: Calls,
+    pub origins: Origins,
+    pub remainders: Remainders,
+    pub mover: Mover,
+    pub counters: Counters,
+    early: EarlyMessages,
+}
+
+/// The cluster's state, where a request can read it without loading the view.
+#[derive(Default)]
+pub(crate) struct SharedState(AtomicU8);
+
+impl SharedState {
+    const STATES: [ClusterState; 3] = [ClusterState::Active, ClusterState::ReadOnly, ClusterState::Inactive];
+
+    #[inline]
+    pub fn load(&self) -> ClusterState {
+        Self::STATES[usize::from(self.0.load(Ordering::Relaxed))]
+    }
+
+    fn store(&self, state: ClusterState) {
+        let index = Self::STATES.iter().position(|other| *other == state).expect("every state is listed");
+        self.0.store(index as u8, Ordering::Relaxed);
+    }
+}
+
+impl Node {
+    pub fn new(cluster: Cluster, config: GridConfig) -> Self {
+        Self {
+            id: cluster.node_id(),
+            cluster,
+            config,
+            view: ArcSwap::default(),
+            state: SharedState::default(),
+            keyspaces: Arc::default(),
+            holds_destroyed: AtomicBool::new(false),
+            full: AtomicBool::new(false),
+            outwaited: AtomicU64::new(0),
+            lease_wanted: Notify::new(),
+            calls: Calls::default(),
+            origins: Origins::default(),
+            remainders: Remainders::default(),
+            mover: Mover::default(),
+            counters: Counters::default(),
+            early: EarlyMessages::default(),
+        }
+    }
+
+    pub fn send(&self, to: NodeId, frame: &Frame<&Request>) {
+        self.cluster.send(to, |out| frame.encode(out));
+    }
+
+    pub fn reply(&self, request: RequestId, reply: Reply) {
+        if request.origin == self.id {
+            self.calls.complete(request.number, reply);
+        } else {
+            self.send(request.origin, &Frame::Reply { number: request.number, reply });
+        }
+    }
+
+    fn follow(&self, metadata: &Arc<Metadata>) {
+        let old = self.view.load_full();
+        self.view.store(Arc::new(old.advance(self, metadata)));
+        self.state.store(metadata.state);
+        self.deliver_early();
+        if metadata.topology.major != old.metadata.topology.major {
+            self.calls.interrupt(|node| !metadata.is_live(node));
+        }
+        if old.metadata.is_founded() {
+            report_loss(&old.metadata, metadata);
+        }
+        self.mover.wake();
+    }
+
+    fn receive(&self, from: NodeId, frame: &[u8]) {
+        match postcard::from_bytes::<Frame<Request>>(frame) {
+            Ok(Frame::Replicate { address, envelope }) => {
+                self.replicate(Held { from, address, envelope, bytes: frame.len() })
+            }
+            Ok(Frame::Call { number, request }) => {
+                let id = RequestId { origin: from, number };
+                if let Some(reply) = self.serve(id, &request) {
+                    self.reply(id, reply);
+                }
+            }
+            Ok(Frame::Reply { number, reply }) => self.calls.complete(number, reply),
+            Ok(Frame::Finished(finished)) => self.origins.hear(from, finished),
+            Err(error) => warn!(peer = %from, %error, "dropped a frame that this release cannot read"),
+        }
+    }
+
+    fn replicate(&self, mut message: Held) {
+        let view = self.view.load();
+        let chunk = match &message.envelope.message {
+            Message::Chunk(chunk) => Some((chunk.piece.bytes(), chunk.through.is_some())),
+            _ => None,
+        };
+        let (partition, ends_a_copy) =
+            (message.address.partition, matches!(message.envelope.message, Message::ChunkLoaded { .. }));
+        match view.tables.get(&message.address.table) {
+            Some(table) => {
+                let result = table.lock(partition).replica.receive(
+                    message.from,
+                    message.envelope,
+                    &mut table.effects(self, partition),
+                );
+                let Err(Early(envelope)) = result else {
+                    chunk.into_iter().for_each(|(bytes, last)| self.counters.received.count(bytes, last));
+                    if ends_a_copy {
+                        self.mover.wake();
+                    }
+                    return;
+                };
+                message.envelope = envelope;
+            }
+            None if message.address.table.0 <= view.metadata.version => return,
+            None => {}
+        }
+        self.early.hold(message);
+        if self.view.load().metadata.version != view.metadata.version {
+            self.deliver_early();
+        }
+    }
+
+    fn deliver_early(&self) {
+        self.early.take().into_iter().for_each(|message| self.replicate(message));
+    }
+}
+
+fn report_loss(old: &Metadata, new: &Metadata) {
+    let restarted = new.restarted_partitions.saturating_sub(old.restarted_partitions);
+    if restarted > 0 {
+        error!(partitions = restarted, "data was lost: partitions whose last copy is gone have restarted empty");
+    }
+    let lost = |metadata: &Metadata| metadata.tables.values().map(|table| table.lost).sum::<usize>();
+    if lost(new) > lost(old) {
+        error!(partitions = lost(new), "partitions are lost: every node that held them is gone");
+    }
+}
+
+/// The cluster holds this for as long as it runs, and must not keep the node alive by that.
+pub(crate) struct Link(pub Weak<Node>);
+
+impl DataPlane for Link {
+    fn metadata_changed(&self, metadata: &Arc<Metadata>) {
+        self.0.upgrade().inspect(|node| node.follow(metadata));
+    }
+
+    fn receive(&self, from: NodeId, frame: Bytes) {
+        self.0.upgrade().inspect(|node| node.receive(from, &frame));
+    }
+
+    fn link_reset(&self, peer: NodeId) {
+        self.0.upgrade().inspect(|node| node.calls.interrupt(|to| to == peer));
+    }
+}

@@ -1,0 +1,134 @@
+//! This node's part in the partitions of one table.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use firesteel_metadata::{Assignment, Epoch, Goal, NodeId, PartitionId, Reassignment, Table, TableId, TableShape};
+use firesteel_replication::{Envelope, Message, Outbox, Payload, Replica, RequestId, Transition};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::time::Instant;
+
+use crate::Obstacle;
+use crate::node::Node;
+use crate::shard::{Shard, Verdict};
+use crate::wire::{Address, Frame, Reply};
+
+pub(crate) struct LocalTable {
+    pub id: TableId,
+    pub shape: TableShape,
+    /// Whether any partition is lost.
+    pub has_lost: AtomicBool,
+    partitions: Box<[Mutex<Partition>]>,
+}
+
+pub(crate) struct Partition {
+    pub replica: Replica<Shard>,
+    /// When the leases end that this node granted to the primaries before it.
+    serve_after: Instant,
+    /// When the partition restarted empty, or 0. The primary before that may have had no backup, and a lease from a
+    /// majority of voters instead.
+    restarted: Epoch,
+}
+
+impl LocalTable {
+    pub fn new(node: &Node, id: TableId, shape: TableShape) -> Self {
+        let serve_after = Instant::now();
+        let partition = |_| {
+            let replica = Replica::new(node.id, Shard::new(node.keyspaces.clone()));
+            Mutex::new(Partition { replica, serve_after, restarted: Epoch::default() })
+        };
+        Self { id, shape, has_lost: AtomicBool::new(false), partitions: PartitionId::all().map(partition).collect() }
+    }
+
+    #[inline]
+    pub fn lock(&self, partition: PartitionId) -> MutexGuard<'_, Partition> {
+        self.partitions[partition.index()].lock()
+    }
+
+    pub fn address(&self, partition: PartitionId) -> Address {
+        Address { table: self.id, partition }
+    }
+
+    pub fn effects<'a>(&self, node: &'a Node, partition: PartitionId) -> Effects<'a> {
+        Effects { node, address: self.address(partition) }
+    }
+
+    /// Gives each partition whose assignment has changed since `old` its new one.
+    pub fn configure(&self, node: &Node, old: Option<&Table>, new: &Table) {
+        let serve_after = node.cluster.deposed_leases_end();
+        let created = Epoch(self.id.0);
+        for (id, assignment) in new.assignments() {
+            if old.is_some_and(|old| old.assignment(id).epoch == assignment.epoch) {
+                continue;
+            }
+            let mut partition = self.lock(id);
+            let transition = partition.replica.configure(assignment, &mut self.effects(node, id));
+            if transition == Transition::Promoted && assignment.term != created {
+                partition.serve_after = serve_after;
+                partition.restarted =
+                    if assignment.born == created { Epoch::default() } else { assignment.born.min(new.restarted) };
+            }
+        }
+        self.has_lost.store(new.lost > 0, Ordering::Relaxed);
+    }
+
+    /// Lets go of everything, once the table's last cache is destroyed. Connections may hold on to the table itself.
+    pub fn retire(&self, node: &Node) {
+        let end = Epoch(u64::MAX);
+        let nobody = Assignment { epoch: end, term: end, born: end, ..Assignment::default() };
+        for id in PartitionId::all() {
+            self.lock(id).replica.configure(&nobody, &mut self.effects(node, id));
+        }
+    }
+
+    /// Whether this node may order writes to the partition. The backups refuse those of a deposed primary themselves.
+    #[inline]
+    pub fn may_write(&self, node: &Node, partition: &Partition, now: Instant) -> Result<(), Obstacle> {
+        partition.replica.serving()?;
+        if now < partition.serve_after || partition.restarted.0 > node.outwaited.load(Ordering::Acquire) {
+            return Err(Obstacle::OldLease);
+        }
+        if self.shape.restarts_empty && !node.cluster.has_majority_lease(now) {
+            return Err(Obstacle::NoMajority);
+        }
+        Ok(())
+    }
+
+    /// Whether the partition's content was current at `now`, which must be after the request arrived.
+    #[inline]
+    pub fn may_read(&self, node: &Node, partition: &Partition, now: Instant) -> Result<(), Obstacle> {
+        self.may_write(node, partition, now)?;
+        let leased = partition.replica.backups().all(|backup| node.cluster.has_lease_from(backup, now));
+        if leased { Ok(()) } else { Err(Obstacle::NoLease) }
+    }
+}
+
+/// Carries out what one replica asks for.
+pub(crate) struct Effects<'a> {
+    node: &'a Node,
+    address: Address,
+}
+
+impl Outbox<Shard> for Effects<'_> {
+    fn send(&mut self, to: NodeId, envelope: Envelope<Shard>) {
+        if let Message::Chunk(chunk) = &envelope.message {
+            self.node.counters.sent.count(chunk.piece.bytes(), chunk.through.is_some());
+        }
+        self.node.send(to, &Frame::Replicate { address: self.address, envelope });
+    }
+
+    fn answer(&mut self, request: RequestId, verdict: &Verdict) {
+        self.node.reply(request, Reply::Verdict(verdict.clone()));
+    }
+
+    fn redirect(&mut self, request: RequestId) {
+        self.node.reply(request, Reply::Interrupted);
+    }
+
+    fn propose(&mut self, epoch: Epoch, goal: Goal) {
+        let Address { table, partition } = self.address;
+        self.node.mover.propose(Reassignment { table, partition, epoch, goal });
+    }
+}
+
+pub(crate) type SharedTable = Arc<LocalTable>;

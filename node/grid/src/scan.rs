@@ -1,0 +1,204 @@
+//! Scans: every entry that is there throughout is returned once, whatever moves or fails meanwhile.
+//!
+//! Most partitions fit one reply. A larger one is sent in the order of its keys, and the scan remembers the last key,
+//! from which any primary can go on. The primary keeps the sorted remainder, so that it sorts once.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bytes::Bytes;
+use firesteel_metadata::{NodeId, PartitionId};
+use firesteel_storage::{Entry, Snapshot, Timestamp};
+use foldhash::HashMap;
+use futures::future::try_join_all;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::wire::{Reply, Task};
+use crate::{Cache, Error, Obstacle};
+
+/// A reply ends with the entry that takes it past this.
+const REPLY_BYTES: usize = 256 << 10;
+/// A page ends with the entry that takes it past this, however many were asked for.
+const PAGE_BYTES: usize = 16 << 20;
+/// A scan asks more partitions at once while a round brings less than this, which bounds what an open cursor holds.
+const ROUND_BYTES: usize = 512 << 10;
+const MAX_PARTITIONS_AT_ONCE: usize = 32;
+/// A remainder is dropped when it goes unused for this long, or there are this many. Its scan then sorts again.
+const REMAINDER_LIFE: Duration = Duration::from_secs(30);
+const MAX_REMAINDERS: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ScanScope {
+    All,
+    Partition(i32),
+    /// The partitions of which this node is the primary when the scan begins.
+    Local,
+}
+
+pub struct Page {
+    pub entries: Vec<Entry>,
+    /// Whether there is at least one more entry.
+    pub more: bool,
+}
+
+pub struct Scan {
+    cache: Cache,
+    id: u64,
+    /// The partitions that are not finished, each with the last key that it has given.
+    ahead: VecDeque<(PartitionId, Option<Bytes>)>,
+    at_once: usize,
+    fetched: VecDeque<Entry>,
+}
+
+impl Scan {
+    pub(crate) fn new(cache: Cache, scope: ScanScope) -> Result<Self, Error> {
+        let leads = |id: &PartitionId| cache.open.table.lock(*id).replica.assignment().primary == Some(cache.node.id);
+        let partitions: Vec<PartitionId> = match scope {
+            ScanScope::All => PartitionId::all().collect(),
+            ScanScope::Local => PartitionId::all().filter(leads).collect(),
+            ScanScope::Partition(number) => {
+                vec![usize::try_from(number).ok().and_then(PartitionId::new).ok_or(Error::NoSuchPartition(number))?]
+            }
+        };
+        let (id, ahead) = (cache.node.calls.open().number, partitions.into_iter().map(|id| (id, None)).collect());
+        Ok(Self { cache, id, ahead, at_once: 1, fetched: VecDeque::new() })
+    }
+
+    /// After an error the scan stands where it did, and may be asked again.
+    pub async fn next_page(&mut self, max_entries: usize) -> Result<Page, Error> {
+        self.cache.open.check(&self.cache.node, false)?;
+        let (mut count, mut bytes) = (0, 0);
+        loop {
+            while count < max_entries.min(self.fetched.len()) && bytes < PAGE_BYTES {
+                bytes += self.fetched[count].bytes();
+                count += 1;
+            }
+            if count < self.fetched.len() || self.ahead.is_empty() {
+                let entries = self.fetched.drain(..count).collect();
+                return Ok(Page { entries, more: !self.fetched.is_empty() });
+            }
+            self.fetch().await?;
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    async fn fetch(&mut self) -> Result<(), Error> {
+        let (cache, mut asks) = (&self.cache, Vec::new());
+        for (partition, after) in self.ahead.iter().take(self.at_once).cloned() {
+            let task = Task::Scan { keyspace: cache.open.keyspace, scan: self.id, after };
+            asks.push(async move {
+                match cache.call(partition, task).await? {
+                    Reply::Entries { entries, more } => Ok((partition, entries, more)),
+                    _ => Err(cache.open.table.address(partition).wrong_reply()),
+                }
+            });
+        }
+        let replies = try_join_all(asks).await?;
+        self.ahead.drain(..replies.len());
+        let mut bytes = 0;
+        for (partition, entries, more) in replies {
+            if let Some(last) = entries.last().filter(|_| more) {
+                self.ahead.push_front((partition, Some(Bytes::copy_from_slice(last.key()))));
+            }
+            bytes += entries.iter().map(Entry::bytes).sum::<usize>();
+            self.fetched.extend(entries);
+        }
+        self.at_once =
+            if bytes < ROUND_BYTES { self.at_once * 2 } else { self.at_once / 2 }.clamp(1, MAX_PARTITIONS_AT_ONCE);
+        Ok(())
+    }
+}
+
+/// A scan's node, its number there, and the partition.
+type ScanKey = (NodeId, u64, PartitionId);
+
+/// The primary's side: what it has not yet sent of the large partitions that are being scanned.
+#[derive(Default)]
+pub(crate) struct Remainders(Mutex<HashMap<ScanKey, Remainder>>);
+
+struct Remainder {
+    last_sent: Entry,
+    /// From the last key to the first.
+    entries: Vec<Entry>,
+    used: Instant,
+}
+
+impl Remainders {
+    pub fn next(
+        &self,
+        key: ScanKey,
+        after: Option<&[u8]>,
+        now: Timestamp,
+        snapshot: impl FnOnce() -> Result<Snapshot, Obstacle>,
+    ) -> Result<Reply, Obstacle> {
+        // If the last reply was lost, the remainder is ahead of the scan.
+        let kept = self.0.lock().remove(&key).filter(|kept| Some(kept.last_sent.key()) == after);
+        let mut rest = match kept {
+            Some(kept) => kept.entries,
+            None => {
+                let unsent = |entry: &Entry| after.is_none_or(|after| entry.key() > after);
+                let mut entries: Vec<Entry> = snapshot()?.filter(unsent).collect();
+                if entries.iter().map(Entry::bytes).sum::<usize>() >= REPLY_BYTES {
+                    entries.sort_unstable_by(|a, b| b.key().cmp(a.key()));
+                }
+                entries
+            }
+        };
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        while let Some(entry) = rest.pop_if(|_| bytes < REPLY_BYTES) {
+            if !entry.is_expired(now) {
+                bytes += entry.bytes();
+                entries.push(entry);
+            }
+        }
+        let more = !rest.is_empty();
+        if let Some(last) = entries.last().filter(|_| more) {
+            let mut remainders = self.0.lock();
+            if remainders.len() < MAX_REMAINDERS {
+                remainders.insert(key, Remainder { last_sent: last.clone(), entries: rest, used: Instant::now() });
+            }
+        }
+        Ok(Reply::Entries { entries, more })
+    }
+
+    pub fn drop_unused(&self) {
+        self.0.lock().retain(|_, remainder| remainder.used.elapsed() < REMAINDER_LIFE);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_large_partition_is_sent_whole_and_once_through_lost_replies_and_new_primaries() {
+        let all: Vec<Entry> = (0..200u8).map(|key| Entry::new(&[key.wrapping_mul(37)], &[0; 20_000], None)).collect();
+        let (mut primary, mut seen, mut snapshots) = (Remainders::default(), Vec::<Entry>::new(), 0);
+        for round in 0.. {
+            if round == 5 {
+                primary = Remainders::default();
+            }
+            let snapshot = || {
+                snapshots += 1;
+                Ok(Box::new(all.clone().into_iter()) as Snapshot)
+            };
+            let key = (NodeId(1), 1, PartitionId::of_hash(0));
+            let Ok(Reply::Entries { entries, more }) =
+                primary.next(key, seen.last().map(Entry::key), Timestamp(0), snapshot)
+            else {
+                panic!("no entries");
+            };
+            if round != 2 {
+                seen.extend(entries);
+            }
+            if !more {
+                break;
+            }
+        }
+        let mut sorted = all.clone();
+        sorted.sort_by(|a, b| a.key().cmp(b.key()));
+        assert!(seen == sorted);
+        assert_eq!(snapshots, 3);
+    }
+}

@@ -1,0 +1,88 @@
+//! What this node holds and has done, for metrics.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use firesteel_metadata::PartitionId;
+use foldhash::HashMap;
+
+use crate::Grid;
+use crate::shard::keyspace_of;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stats {
+    /// Every cache, by name.
+    pub caches: Vec<CacheStats>,
+    pub data_bytes: u64,
+    pub rebalance_bytes_sent: u64,
+    pub rebalance_bytes_received: u64,
+    pub partitions_sent: u64,
+    pub partitions_received: u64,
+    pub forwarded_requests: u64,
+    pub retried_requests: u64,
+}
+
+/// A cache's entries on this node.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct CacheStats {
+    pub name: String,
+    pub primary_entries: u64,
+    /// Those in copies that are still being filled count too.
+    pub backup_entries: u64,
+    pub bytes: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub sent: Traffic,
+    pub received: Traffic,
+    pub forwarded: AtomicU64,
+    pub retried: AtomicU64,
+}
+
+/// Snapshots in one direction. A chunk that is repeated counts again.
+#[derive(Default)]
+pub(crate) struct Traffic {
+    bytes: AtomicU64,
+    partitions: AtomicU64,
+}
+
+impl Traffic {
+    pub fn count(&self, bytes: usize, ends_a_partition: bool) {
+        self.bytes.fetch_add(bytes as u64, Relaxed);
+        self.partitions.fetch_add(ends_a_partition.into(), Relaxed);
+    }
+}
+
+impl Grid {
+    pub fn stats(&self) -> Stats {
+        let (view, counters) = (self.node.view.load_full(), &self.node.counters);
+        let mut caches: HashMap<_, _> = (view.metadata.caches.values())
+            .map(|cache| (keyspace_of(cache), CacheStats { name: cache.config.name.clone(), ..CacheStats::default() }))
+            .collect();
+        let mut data_bytes = 0;
+        for table in view.tables.values() {
+            for id in PartitionId::all() {
+                let replica = &table.lock(id).replica;
+                let is_primary = replica.assignment().primary == Some(self.node.id);
+                for (keyspace, usage) in replica.content().store().keyspaces() {
+                    data_bytes += usage.bytes;
+                    let Some(cache) = caches.get_mut(&keyspace) else { continue };
+                    cache.bytes += usage.bytes;
+                    *if is_primary { &mut cache.primary_entries } else { &mut cache.backup_entries } += usage.entries;
+                }
+            }
+        }
+        let mut caches: Vec<CacheStats> = caches.into_values().collect();
+        caches.sort_by(|a, b| a.name.cmp(&b.name));
+        Stats {
+            caches,
+            data_bytes,
+            rebalance_bytes_sent: counters.sent.bytes.load(Relaxed),
+            rebalance_bytes_received: counters.received.bytes.load(Relaxed),
+            partitions_sent: counters.sent.partitions.load(Relaxed),
+            partitions_received: counters.received.partitions.load(Relaxed),
+            forwarded_requests: counters.forwarded.load(Relaxed),
+            retried_requests: counters.retried.load(Relaxed),
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! One version of the metadata, joined to the tables and caches that this node keeps for it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use firesteel_metadata::{CacheDescriptor, ClusterState, Metadata, TableId};
+use firesteel_storage::Keyspace;
+use foldhash::HashMap;
+
+use crate::Error;
+use crate::key::AffinityFields;
+use crate::node::Node;
+use crate::partition::{LocalTable, SharedTable};
+use crate::shard::keyspace_of;
+
+#[derive(Default)]
+pub(crate) struct View {
+    pub metadata: Arc<Metadata>,
+    pub tables: BTreeMap<TableId, SharedTable>,
+    pub caches: Arc<HashMap<i32, Arc<OpenCache>>>,
+}
+
+/// What requests need of a cache, in one place so that they need not consult the view.
+pub(crate) struct OpenCache {
+    pub descriptor: Arc<CacheDescriptor>,
+    pub keyspace: Keyspace,
+    pub table: SharedTable,
+    pub affinity: AffinityFields,
+    destroyed: AtomicBool,
+}
+
+impl OpenCache {
+    /// Whether the cache and the cluster are in a state for such a request.
+    #[inline]
+    pub fn check(&self, node: &Node, is_write: bool) -> Result<(), Error> {
+        if self.destroyed.load(Ordering::Acquire) {
+            return Err(Error::NoSuchCache(self.descriptor.uid.id));
+        }
+        match node.state.load() {
+            ClusterState::Inactive => Err(Error::Inactive),
+            _ if !is_write => Ok(()),
+            ClusterState::ReadOnly => Err(Error::ReadOnly),
+            _ if self.descriptor.config.loss_policy.stops_all_writes()
+                && self.table.has_lost.load(Ordering::Relaxed) =>
+            {
+                Err(Error::ReadOnlyAfterLoss)
+            }
+            ClusterState::Active => Ok(()),
+        }
+    }
+}
+
+impl View {
+    /// The view of newer metadata. Every partition has its new assignment when this returns.
+    pub fn advance(&self, node: &Node, metadata: &Arc<Metadata>) -> Self {
+        let mut tables = BTreeMap::new();
+        for (&id, table) in &metadata.tables {
+            let local =
+                self.tables.get(&id).cloned().unwrap_or_else(|| Arc::new(LocalTable::new(node, id, table.shape)));
+            let old = self.metadata.tables.get(&id);
+            if old.is_none_or(|old| !Arc::ptr_eq(old, table)) {
+                local.configure(node, old.map(Arc::as_ref), table);
+            }
+            tables.insert(id, local);
+        }
+        let same_caches = Arc::ptr_eq(&self.metadata.caches, &metadata.caches);
+        let caches =
+            if same_caches { self.caches.clone() } else { Arc::new(self.open_caches(node, metadata, &tables)) };
+        self.tables.values().filter(|table| !tables.contains_key(&table.id)).for_each(|table| table.retire(node));
+        Self { metadata: metadata.clone(), tables, caches }
+    }
+
+    fn open_caches(
+        &self,
+        node: &Node,
+        metadata: &Metadata,
+        tables: &BTreeMap<TableId, SharedTable>,
+    ) -> HashMap<i32, Arc<OpenCache>> {
+        let lives = |cache: &OpenCache| {
+            metadata.caches.get(&cache.descriptor.uid.id).is_some_and(|it| it.uid == cache.descriptor.uid)
+        };
+        self.caches
+            .values()
+            .filter(|cache| !lives(cache))
+            .for_each(|cache| cache.destroyed.store(true, Ordering::Release));
+        if node.keyspaces.update(metadata) {
+            node.holds_destroyed.store(true, Ordering::Release);
+        }
+        let open = |descriptor: &Arc<CacheDescriptor>| {
+            Arc::new(OpenCache {
+                descriptor: descriptor.clone(),
+                keyspace: keyspace_of(descriptor),
+                table: tables[&descriptor.table].clone(),
+                affinity: AffinityFields::new(&descriptor.config),
+                destroyed: AtomicBool::new(false),
+            })
+        };
+        let kept = |id| self.caches.get(id).filter(|cache| lives(cache)).cloned();
+        metadata.caches.iter().map(|(id, descriptor)| (*id, kept(id).unwrap_or_else(|| open(descriptor)))).collect()
+    }
+}

@@ -1,0 +1,198 @@
+//! One node's part in one partition, through all the roles that assignments give it.
+
+use crate::log::Log;
+use crate::primary::Primary;
+use crate::{Assignment, Content, Envelope, Goal, Message, NodeId, Outbox, Refusal, RequestId, backup};
+
+enum Role<C: Content> {
+    /// Holds nothing.
+    Absent,
+    /// Holds part of a snapshot.
+    Filling {
+        next_chunk: u64,
+    },
+    /// Holds a prefix of the history: as an in-sync copy, or as one that is about to be.
+    Backup,
+    Primary(Primary<C>),
+}
+
+/// A message from an epoch that this node has not seen yet. Deliver it again after the next assignment.
+pub struct Early<C: Content>(pub Envelope<C>);
+
+/// What an assignment meant for this node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transition {
+    /// A new term began with this node as primary.
+    Promoted,
+    Other,
+}
+
+pub struct Replica<C: Content> {
+    me: NodeId,
+    assignment: Assignment,
+    role: Role<C>,
+    log: Log<C>,
+}
+
+impl<C: Content> Replica<C> {
+    /// A replica with no role yet. `content` must be empty.
+    pub fn new(me: NodeId, content: C) -> Self {
+        Self { me, assignment: Assignment::default(), role: Role::Absent, log: Log::new(content) }
+    }
+
+    pub fn assignment(&self) -> &Assignment {
+        &self.assignment
+    }
+
+    /// On a primary that is [serving](Self::serving): every committed write and no other.
+    pub fn content(&self) -> &C {
+        &self.log.content
+    }
+
+    /// For changes that every copy makes by itself, outside the history.
+    pub fn content_mut(&mut self) -> &mut C {
+        &mut self.log.content
+    }
+
+    /// Acts on what the metadata group decided. Assignments may be skipped, but come in order.
+    pub fn configure(&mut self, new: &Assignment, out: &mut impl Outbox<C>) -> Transition {
+        if new.epoch <= self.assignment.epoch {
+            return Transition::Other;
+        }
+        let old = std::mem::replace(&mut self.assignment, new.clone());
+        if let Role::Primary(primary) = &mut self.role {
+            if new.term == old.term {
+                primary.reconfigure(new, &mut self.log, out);
+                return Transition::Other;
+            }
+            // Like a backup, it now holds records that may or may not turn out to be committed.
+            self.log
+                .apply_through(self.log.last(), |record| record.request.into_iter().for_each(|id| out.redirect(id)));
+            self.role = Role::Backup;
+        }
+        let in_sync = new.in_sync.contains(&self.me);
+        if !in_sync || new.born != old.born {
+            self.log.clear();
+            self.role = if in_sync { Role::Backup } else { Role::Absent };
+        }
+        assert!(!in_sync || matches!(self.role, Role::Backup), "in sync without a whole copy");
+        if new.primary != Some(self.me) {
+            return Transition::Other;
+        }
+        self.role = Role::Primary(Primary::new(self.me, new, &mut self.log, out));
+        Transition::Promoted
+    }
+
+    pub fn receive(&mut self, from: NodeId, envelope: Envelope<C>, out: &mut impl Outbox<C>) -> Result<(), Early<C>> {
+        let (term, epoch) = (self.assignment.term, self.assignment.epoch);
+        let chunk_epoch = if let Message::Chunk(chunk) = &envelope.message { chunk.epoch } else { epoch };
+        if envelope.term > term || chunk_epoch > epoch {
+            return Err(Early(envelope));
+        }
+        if envelope.term < term || chunk_epoch < epoch {
+            return Ok(());
+        }
+        let next_chunk = if let Role::Filling { next_chunk } = self.role { next_chunk } else { 0 };
+        match (&mut self.role, envelope.message) {
+            (Role::Primary(primary), message) => primary.receive(from, message, &mut self.log, out),
+            (Role::Backup, message) => {
+                backup::follow(&mut self.log, message, |message| out.send(from, Envelope { term, message }));
+            }
+            (Role::Absent | Role::Filling { .. }, Message::Chunk(chunk)) if chunk.index <= next_chunk => {
+                let index = chunk.index;
+                if index == next_chunk {
+                    let whole = backup::load(&mut self.log, *chunk);
+                    self.role = if whole { Role::Backup } else { Role::Filling { next_chunk: index + 1 } };
+                }
+                out.send(from, Envelope { term, message: Message::ChunkLoaded { epoch, index } });
+            }
+            (Role::Absent | Role::Filling { .. }, _) => {}
+        }
+        Ok(())
+    }
+
+    /// Repeats what seems lost, gives up on silent copies, and forgets the answers that no retry can ask for any more.
+    pub fn tick(&mut self, is_finished: impl Fn(RequestId) -> bool, out: &mut impl Outbox<C>) {
+        if let Role::Primary(primary) = &mut self.role {
+            primary.tick(&mut self.log, out);
+        }
+        self.log.answers.forget(is_finished);
+        self.log.shrink();
+    }
+
+    fn primary(&self) -> Option<&Primary<C>> {
+        if let Role::Primary(primary) = &self.role { Some(primary) } else { None }
+    }
+
+    /// Whether this replica may answer clients, leases aside.
+    pub fn serving(&self) -> Result<(), Refusal> {
+        self.primary().ok_or(Refusal::NotPrimary)?.serving()
+    }
+
+    /// The nodes that could be promoted in this primary's place.
+    pub fn backups(&self) -> impl Iterator<Item = NodeId> {
+        self.primary().into_iter().flat_map(Primary::backups)
+    }
+
+    /// Whether a write is waiting for a backup.
+    pub fn has_uncommitted(&self) -> bool {
+        self.log.applied() < self.log.last()
+    }
+
+    /// Orders a write. `decide` sees the committed content and the uncommitted changes, the newest first. The answer
+    /// comes through the outbox; for a request that was seen before, it is the first answer and `decide` is not called.
+    pub fn write<O: Outbox<C>>(
+        &mut self,
+        request: Option<RequestId>,
+        decide: impl FnOnce(&C, &mut dyn Iterator<Item = &C::Change>) -> (C::Change, C::Answer),
+        out: &mut O,
+    ) -> Result<(), Refusal> {
+        let Role::Primary(primary) = &mut self.role else { return Err(Refusal::NotPrimary) };
+        primary.serving()?;
+        if let Some(request) = request
+            && let Some((seq, answer)) = self.log.answers.get(request)
+        {
+            if *seq <= self.log.applied() {
+                out.answer(request, answer);
+            }
+            return Ok(());
+        }
+        primary.has_room(&self.log)?;
+        let decision =
+            decide(&self.log.content, &mut self.log.after(self.log.applied()).rev().map(|record| &record.change));
+        primary.append(request, decision, &mut self.log, out);
+        Ok(())
+    }
+
+    /// The content, to make one write to it directly, if this is the only copy and it is not being copied. The write
+    /// leaves no record, so it must be one that is never retried.
+    pub fn write_alone(&mut self) -> Option<&mut C> {
+        self.primary().filter(|primary| primary.is_alone())?;
+        self.log.skip_to(self.log.last().next());
+        Some(&mut self.log.content)
+    }
+
+    /// Starts a move towards the goal, which may add one copy, if this is a serving primary with no move under way.
+    pub fn pursue(&mut self, goal: Goal, out: &mut impl Outbox<C>) {
+        if let Role::Primary(primary) = &mut self.role {
+            primary.pursue(goal, &mut self.log, out);
+        }
+    }
+
+    /// Gives up the move under way, unless it has been proposed already.
+    pub fn abandon(&mut self, out: &mut impl Outbox<C>) {
+        if let Role::Primary(primary) = &mut self.role {
+            primary.abandon(&mut self.log, out);
+        }
+    }
+
+    /// The goal of the move under way.
+    pub fn goal(&self) -> Option<&Goal> {
+        self.primary()?.goal()
+    }
+
+    /// Whether this is a primary that is sending a snapshot.
+    pub fn is_copying(&self) -> bool {
+        self.primary().is_some_and(Primary::is_copying)
+    }
+}
