@@ -30,6 +30,8 @@ mod scan;
 mod serve;
 mod shard;
 mod stats;
+#[cfg(test)]
+mod tests;
 mod verify;
 mod view;
 mod wire;

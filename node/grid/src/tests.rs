@@ -1,0 +1,209 @@
+//! Whole grids in one process, joined over loopback. Faults that need real processes are tested under `e2e/`.
+
+use std::collections::BTreeSet;
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use firesteel_cluster::{Cluster, ClusterConfig, Seeds};
+use firesteel_metadata::{
+    Addresses, BaselinePolicy, CacheConfig, ClusterState, ExpiryPolicy, Lifetime, PartitionId, Settings, cache_id,
+};
+use futures::future::try_join_all;
+
+use crate::operation::Effect;
+use crate::*;
+
+async fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    for _ in 0..6000 {
+        if holds() {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    panic!("still not true after a minute: {what}");
+}
+
+async fn join(grids: &mut Vec<Grid>, config: GridConfig) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let peer = listener.local_addr().unwrap();
+    let seed = grids.first().map_or(peer, |first| first.metadata().members["n0"].identity.addresses.peer);
+    let cluster = Cluster::new(ClusterConfig {
+        consistent_id: format!("n{}", grids.len()),
+        zone: None,
+        data_dir: None,
+        listener,
+        addresses: Addresses { peer, client: peer, admin: peer },
+        cluster_name: "test".into(),
+        discovery: Arc::new(Seeds::parse([seed.to_string()]).unwrap()),
+        founding: Settings {
+            baseline: BaselinePolicy::Auto { timeout: Duration::from_secs(600) },
+            ..Settings::default()
+        },
+    });
+    let grid = Grid::start(cluster.unwrap(), config);
+    grid.cluster().joined().await;
+    grids.push(grid);
+}
+
+/// The grids, and each one's handle on the cache "c".
+async fn start(nodes: usize, backups: u32, config: GridConfig) -> (Vec<Grid>, Vec<Cache>) {
+    let mut grids = Vec::new();
+    for _ in 0..nodes {
+        join(&mut grids, config.clone()).await;
+    }
+    grids[0].create_cache(CacheConfig { backups, ..CacheConfig::named("c") }, IfExists::Fail).await.unwrap();
+    let caches = grids.iter().map(|grid| grid.cache(cache_id("c")).unwrap()).collect();
+    (grids, caches)
+}
+
+fn int(number: i32) -> Bytes {
+    [&[3][..], &number.to_le_bytes()].concat().into()
+}
+
+fn array(length: usize) -> Bytes {
+    [&[12][..], &(length as i32).to_le_bytes(), &vec![7; length]].concat().into()
+}
+
+fn write(key: i32, when: Condition<Bytes>, value: Option<Bytes>, want: Want) -> KeyOp<Bytes> {
+    KeyOp { key: int(key), action: Action::Write { when, value, want }, expiry: None }
+}
+
+fn put(key: i32, value: Bytes) -> KeyOp<Bytes> {
+    write(key, Condition::Always, Some(value), Want::Applied)
+}
+
+fn get(key: i32) -> KeyOp<Bytes> {
+    KeyOp { key: int(key), action: Action::Get, expiry: None }
+}
+
+async fn fill(cache: &Cache, keys: i32) {
+    cache.execute_all((0..keys).map(|key| put(key, int(-key))).collect()).await.unwrap();
+}
+
+fn entries_held(grids: &[Grid]) -> u64 {
+    grids.iter().flat_map(|grid| grid.stats().caches).map(|cache| cache.primary_entries + cache.backup_entries).sum()
+}
+
+#[tokio::test]
+async fn every_node_serves_every_key() {
+    let (grids, caches) = start(3, 1, GridConfig::default()).await;
+    fill(&caches[0], 2000).await;
+    for cache in &caches {
+        let values = cache.execute_all((0..2000).map(get).collect()).await.unwrap();
+        assert!(values.into_iter().eq((0..2000).map(|key| Outcome::Value(Some(int(-key))))));
+        assert_eq!(cache.size(Copies::Primary).await.unwrap(), 2000);
+        assert_eq!(cache.size(Copies::All).await.unwrap(), 4000);
+    }
+    let holders = |copies| caches.iter().filter(|cache| cache.peek(&int(1), copies).unwrap() == Some(int(-1))).count();
+    assert_eq!((holders(Copies::Primary), holders(Copies::Backup), holders(Copies::All)), (1, 1, 2));
+    caches[2].clear().await.unwrap();
+    assert_eq!(entries_held(&grids), 0);
+}
+
+#[tokio::test]
+async fn racing_writes_to_one_key_each_see_the_one_before() {
+    let (_grids, caches) = start(3, 2, GridConfig::default()).await;
+    // More than a partition takes uncommitted, so that some are refused and retried.
+    let swap = |n: i32| caches[n as usize % 3].execute(write(1, Condition::Always, Some(int(n)), Want::Previous));
+    let mut seen = try_join_all((0..3000).map(swap)).await.unwrap();
+    seen.push(caches[0].execute(get(1)).await.unwrap());
+    let distinct: BTreeSet<_> = seen.iter().map(|outcome| format!("{outcome:?}")).collect();
+    assert_eq!(distinct.len(), 3001);
+}
+
+#[tokio::test]
+async fn a_bulk_operation_keeps_the_order_on_each_key_and_runs_nothing_if_one_is_invalid() {
+    let (_grids, caches) = start(2, 1, GridConfig::default()).await;
+    let outcomes = caches[0].execute_all(vec![put(1, int(1)), get(1), put(1, int(2)), get(1)]).await.unwrap();
+    assert_eq!((&outcomes[1], &outcomes[3]), (&Outcome::Value(Some(int(1))), &Outcome::Value(Some(int(2)))));
+    let null_key = KeyOp { key: Bytes::from_static(&[101]), ..get(0) };
+    assert!(matches!(caches[0].execute_all(vec![put(2, int(2)), null_key]).await, Err(Error::InvalidKey(_))));
+    let too_large = put(3, array(MAX_ENTRY_BYTES));
+    assert!(matches!(caches[0].execute_all(vec![put(2, int(2)), too_large]).await, Err(Error::TooLarge(_))));
+    assert_eq!(caches[1].size(Copies::Primary).await.unwrap(), 1);
+}
+
+#[tokio::test]
+async fn verify_names_a_copy_that_differs() {
+    let (grids, caches) = start(2, 1, GridConfig::default()).await;
+    fill(&caches[0], 100).await;
+    let whole = grids[1].verify().await.unwrap();
+    assert_eq!(whole, Verification { partitions_checked: 1024, entries: 100, ..Verification::default() });
+
+    let (open, partition) = (&caches[1].open, PartitionId::of_hash(7));
+    let damage = Effect::Put(Entry::new(&int(7), &int(8), None));
+    open.table.lock(partition).replica.content_mut().perform(open.keyspace, &int(7), damage);
+    let found = grids[0].verify().await.unwrap().mismatches;
+    assert_eq!(found.iter().map(|it| (it.cache.as_str(), it.partition)).collect::<Vec<_>>(), [("c", partition)]);
+}
+
+#[tokio::test]
+async fn a_scan_that_spans_a_scale_out_returns_each_entry_once() {
+    let (mut grids, caches) = start(1, 0, GridConfig::default()).await;
+    // These keys fall into eight partitions, each of which takes several replies.
+    let keys: BTreeSet<i32> = (0..8).flat_map(|partition| (0..60).map(move |n| partition + n * 1024)).collect();
+    caches[0].execute_all(keys.iter().map(|&key| put(key, array(20_000))).collect()).await.unwrap();
+    let mut scan = caches[0].scan(ScanScope::All).unwrap();
+    let mut seen = scan.next_page(70).await.unwrap().entries;
+    for _ in 0..2 {
+        join(&mut grids, GridConfig::default()).await;
+        grids[0].cluster().catch_up().await.unwrap();
+        eventually("rebalanced", || grids[0].metadata().summary().partitions_to_move == 0).await;
+        seen.extend(scan.next_page(70).await.unwrap().entries);
+    }
+    let last = scan.next_page(keys.len() - seen.len()).await.unwrap();
+    assert!(!last.more);
+    seen.extend(last.entries);
+    assert_eq!(seen.iter().map(|entry| entry.key().to_vec()).collect::<BTreeSet<_>>().len(), keys.len());
+    assert!(matches!(caches[0].scan(ScanScope::Partition(1024)), Err(Error::NoSuchPartition(1024))));
+}
+
+#[tokio::test]
+async fn expired_entries_leave_every_copy() {
+    let (grids, caches) = start(2, 1, GridConfig::default()).await;
+    let expiry = Some(ExpiryPolicy { create: Lifetime::Millis(50), ..ExpiryPolicy::default() });
+    let ops = (0..100).map(|key| KeyOp { expiry: expiry.filter(|_| key > 0), ..put(key, int(0)) });
+    caches[0].execute_all(ops.collect()).await.unwrap();
+    eventually("only the eternal entry and its backup are left", || entries_held(&grids) == 2).await;
+}
+
+#[tokio::test]
+async fn a_destroyed_cache_frees_its_memory_and_its_successor_is_empty() {
+    let (grids, caches) = start(2, 1, GridConfig::default()).await;
+    let config = |name| CacheConfig { backups: 1, ..CacheConfig::named(name) };
+    grids[0].create_cache(config("shares the table"), IfExists::Fail).await.unwrap();
+    fill(&caches[0], 500).await;
+    grids[1].destroy_cache(cache_id("c")).await.unwrap();
+    grids[1].create_cache(config("c"), IfExists::Fail).await.unwrap();
+    assert!(matches!(caches[0].execute(get(1)).await, Err(Error::NoSuchCache(_))));
+    assert_eq!(grids[0].cache(cache_id("c")).unwrap().size(Copies::All).await.unwrap(), 0);
+    eventually("the memory is free", || grids.iter().all(|grid| grid.stats().data_bytes == 0)).await;
+}
+
+#[tokio::test]
+async fn the_cluster_state_limits_requests_and_keeps_entries() {
+    let (grids, caches) = start(2, 0, GridConfig::default()).await;
+    fill(&caches[0], 2).await;
+    grids[0].set_state(ClusterState::Inactive).await.unwrap();
+    assert!(matches!(caches[1].execute(get(1)).await, Err(Error::Inactive)));
+    grids[0].set_state(ClusterState::ReadOnly).await.unwrap();
+    assert!(matches!(caches[1].execute(put(1, int(1))).await, Err(Error::ReadOnly)));
+    assert!(matches!(caches[1].clear().await, Err(Error::ReadOnly)));
+    assert_eq!(caches[1].execute(get(1)).await.unwrap(), Outcome::Value(Some(int(-1))));
+}
+
+#[tokio::test]
+async fn a_full_node_refuses_values_until_entries_are_removed() {
+    let (_grids, caches) = start(1, 0, GridConfig { data_limit_bytes: Some(100_000), ..GridConfig::default() }).await;
+    let cache = &caches[0];
+    cache.execute(put(1, array(100_000))).await.unwrap();
+    let is_full = || cache.node.full.load(std::sync::atomic::Ordering::Relaxed);
+    eventually("full", is_full).await;
+    assert!(matches!(cache.execute(put(2, int(2))).await, Err(Error::OutOfMemory(node)) if node == "n0"));
+    let taken = cache.execute(write(1, Condition::Always, None, Want::Previous)).await.unwrap();
+    assert_eq!(taken, Outcome::Value(Some(array(100_000))));
+    eventually("not full", || !is_full()).await;
+    cache.execute(put(2, int(2))).await.unwrap();
+}
