@@ -1,0 +1,44 @@
+//! The limits of the client port.
+
+use std::time::Duration;
+
+/// What one client, or all of them together, may ask of a node.
+#[derive(Clone, Debug)]
+pub struct ThinConfig {
+    /// Further clients are refused in the handshake.
+    pub max_connections: usize,
+    /// From accepting a connection to the end of its handshake, retries with other versions included.
+    pub handshake_timeout: Duration,
+    /// A larger request gets an error, and its bytes are thrown away as they arrive.
+    pub max_request_bytes: usize,
+    /// A connection with this many unanswered requests is not read until some are answered.
+    pub max_requests_in_flight: usize,
+    /// The same for the bytes of those requests. The request that crosses the limit is still taken.
+    pub max_bytes_in_flight: usize,
+    /// The same for replies that the client has not taken yet.
+    pub max_unsent_bytes: usize,
+    /// A connection is closed when a request has stayed half sent, or replies untaken, with no byte moving for this long.
+    pub stall_timeout: Duration,
+    /// Open cursors on one connection.
+    pub max_cursors: usize,
+    /// How long a stopping server waits for the requests in flight.
+    pub drain_timeout: Duration,
+}
+
+impl Default for ThinConfig {
+    fn default() -> Self {
+        Self {
+            max_connections: 10_000,
+            handshake_timeout: Duration::from_secs(10),
+            // Room for a conditional replace of the largest entry, which carries two values.
+            max_request_bytes: 2 * firesteel_grid::MAX_ENTRY_BYTES,
+            max_requests_in_flight: 1024,
+            max_bytes_in_flight: 16 << 20,
+            max_unsent_bytes: 1 << 20,
+            stall_timeout: Duration::from_secs(60),
+            // Ignite's default.
+            max_cursors: 128,
+            drain_timeout: Duration::from_secs(3),
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The client port: accepts connections, gives each a task, and winds them down when the node stops.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use firesteel_grid::Grid;
+use prometheus::Registry;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+
+use crate::ThinConfig;
+use crate::handshake::{Admission, Refusal, negotiate};
+use crate::metrics::{Dropped, Metrics};
+use crate::thin::{self, Ending};
+
+/// How many clients beyond the limit may be waiting to be told so. Any more are closed without a word.
+const MAX_BEING_REFUSED: usize = 64;
+/// The pause after a failed accept, which mostly means that the process is out of file descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// Silence after which the kernel starts to probe a client, so that one whose machine vanished frees its place.
+const KEEPALIVE: Duration = Duration::from_secs(60);
+/// How long we go on reading from a connection that we are closing.
+const LINGER: Duration = Duration::from_millis(250);
+
+/// Serves Ignite's thin clients from a grid.
+pub struct ThinServer {
+    port: Arc<Port>,
+}
+
+/// What all connections share.
+pub(crate) struct Port {
+    pub grid: Grid,
+    pub config: ThinConfig,
+    pub metrics: Metrics,
+}
+
+impl ThinServer {
+    /// Registers the `firesteel_client_*` metrics.
+    pub fn new(grid: Grid, config: ThinConfig, registry: &Registry) -> Result<Self, prometheus::Error> {
+        let metrics = Metrics::register(registry, "thin", thin::Op::NAMES)?;
+        Ok(Self { port: Arc::new(Port { grid, config, metrics }) })
+    }
+
+    /// Serves until `stop` resolves. Then it accepts and reads no more, answers the requests that it has read, within
+    /// [`ThinConfig::drain_timeout`], and closes every connection.
+    pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()> + Send) {
+        let mut stop = pin!(stop);
+        let mut tasks = JoinSet::new();
+        // Dropping a sender tells its connection to wind down.
+        let mut admitted: HashMap<tokio::task::Id, oneshot::Sender<()>> = HashMap::new();
+        loop {
+            let accepted = tokio::select! {
+                biased;
+                () = &mut stop => break,
+                Some(ended) = tasks.join_next_with_id() => {
+                    admitted.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+                    self.port.metrics.connections.set(admitted.len() as i64);
+                    continue;
+                }
+                accepted = listener.accept() => accepted,
+            };
+            let (stream, client) = match accepted {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    warn!(%error, "cannot accept a client connection");
+                    sleep(ACCEPT_PAUSE).await;
+                    continue;
+                }
+            };
+            let admission = self.port.admission(admitted.len());
+            let is_admitted = matches!(admission, Admission::Open { .. });
+            if !is_admitted && tasks.len() - admitted.len() >= MAX_BEING_REFUSED {
+                self.port.metrics.count_dropped(Dropped::TooManyConnections);
+                continue;
+            }
+            let (wind_down, winding_down) = oneshot::channel();
+            let task = tasks.spawn(self.port.clone().serve_client(stream, client, admission, winding_down));
+            if is_admitted {
+                admitted.insert(task.id(), wind_down);
+                self.port.metrics.connections.set(admitted.len() as i64);
+            }
+        }
+        drop((listener, admitted));
+        let drained = async { while tasks.join_next().await.is_some() {} };
+        if timeout(self.port.config.drain_timeout, drained).await.is_err() {
+            warn!(connections = tasks.len(), "closing client connections that still have requests in flight");
+            tasks.shutdown().await;
+        }
+        self.port.metrics.connections.set(0);
+    }
+}
+
+impl Port {
+    fn admission(&self, connections: usize) -> Admission {
+        if connections >= self.config.max_connections {
+            Admission::Full { limit: self.config.max_connections }
+        } else if self.grid.metadata().is_founded() {
+            Admission::Open { node: self.grid.node_uuid() }
+        } else {
+            Admission::NotJoined
+        }
+    }
+
+    async fn serve_client(
+        self: Arc<Self>,
+        mut stream: TcpStream,
+        client: SocketAddr,
+        admission: Admission,
+        mut winding_down: oneshot::Receiver<()>,
+    ) {
+        let keepalive = TcpKeepalive::new().with_time(KEEPALIVE);
+        if let Err(error) = stream.set_nodelay(true).and_then(|()| SockRef::from(&stream).set_tcp_keepalive(&keepalive))
+        {
+            return debug!(%client, %error, "client left before its handshake");
+        }
+        let handshake = tokio::select! {
+            handshake = timeout(self.config.handshake_timeout, negotiate(&mut stream, admission)) => handshake,
+            _ = &mut winding_down, if matches!(admission, Admission::Open { .. }) => return,
+        };
+        let (dropped, reason) = match handshake {
+            Ok(Ok(protocol)) => {
+                debug!(%client, version = %protocol.version, "client connected");
+                match thin::serve(&self, protocol, &mut stream, winding_down).await {
+                    Ending::Io(error) => return debug!(%client, %error, "client connection failed"),
+                    ending @ Ending::Finished => (None, ending.to_string()),
+                    ending @ Ending::BrokenFraming(_) => (Some(Dropped::BrokenFraming), ending.to_string()),
+                    ending @ Ending::Stalled(_) => (Some(Dropped::Stalled), ending.to_string()),
+                }
+            }
+            // Port probes end here.
+            Ok(Err(Refusal::Io(error))) => return debug!(%client, %error, "client left during its handshake"),
+            Ok(Err(refusal @ Refusal::Full(_))) => (Some(Dropped::TooManyConnections), refusal.to_string()),
+            Ok(Err(refusal)) => (Some(Dropped::Handshake), refusal.to_string()),
+            Err(_) => (Some(Dropped::Handshake), "its handshake timed out".into()),
+        };
+        // Anyone can cause these at any rate, so they are counted, and logged only on request.
+        debug!(%client, reason, "closing a client connection");
+        if let Some(dropped) = dropped {
+            self.metrics.count_dropped(dropped);
+        }
+        close_gently(stream).await;
+    }
+}
+
+/// Closing a socket that has unread input resets it, and the client may then lose replies that we have sent.
+async fn close_gently(mut stream: TcpStream) {
+    if stream.shutdown().await.is_ok() {
+        let _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+    }
+}

@@ -1,0 +1,67 @@
+//! The error reply to one request. Clients and their tests match on some of Ignite's texts, so those are kept.
+
+use firesteel_grid::Error as GridError;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Status {
+    Failed = 1,
+    InvalidOp = 2,
+    NodeUnavailable = 11,
+    Unsupported = 100,
+    NoSuchCache = 1000,
+    CacheExists = 1001,
+    InvalidCache = 1002,
+    TooManyCursors = 1010,
+    NoSuchResource = 1011,
+    NoSuchTransaction = 1021,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Failure {
+    pub status: Status,
+    pub message: Box<str>,
+}
+
+impl Failure {
+    #[cold]
+    pub fn new(status: Status, message: impl Into<Box<str>>) -> Self {
+        Self { status, message: message.into() }
+    }
+
+    /// The request could be read, but asks for something that makes no sense or is over a limit.
+    pub fn invalid(message: impl Into<Box<str>>) -> Self {
+        Self::new(Status::Failed, message)
+    }
+
+    pub fn unsupported(feature: &str) -> Self {
+        Self::new(Status::Unsupported, format!("This version of Firesteel does not support {feature}"))
+    }
+
+    pub fn invalid_cache(reason: impl std::fmt::Display) -> Self {
+        Self::new(Status::InvalidCache, format!("Invalid cache configuration: {reason}"))
+    }
+}
+
+impl From<firesteel_binary::Error> for Failure {
+    #[cold]
+    fn from(error: firesteel_binary::Error) -> Self {
+        Self::invalid(format!("Malformed request: {error}"))
+    }
+}
+
+impl From<GridError> for Failure {
+    #[cold]
+    fn from(error: GridError) -> Self {
+        match error {
+            GridError::NoSuchCache(id) => {
+                Self::new(Status::NoSuchCache, format!("Cache does not exist [cacheId= {id}]"))
+            }
+            GridError::CacheExists(name) => Self::new(
+                Status::CacheExists,
+                format!("Failed to start cache (a cache with the same name is already started): {name}"),
+            ),
+            GridError::InvalidCache(reason) => Self::invalid_cache(reason),
+            other => Self::new(Status::Failed, other.to_string()),
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The operation codes.
+
+use super::failure::{Failure, Status};
+
+macro_rules! operations {
+    ($($code:literal $op:ident $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Op {
+            $($op,)*
+            /// Any code that is not served; see [`refusal`].
+            Unsupported,
+        }
+
+        impl Op {
+            /// The values of the `op` label in metrics, in the order of the variants.
+            pub const NAMES: &[&str] = &[$($name,)* "unsupported"];
+
+            #[inline]
+            pub fn from_code(code: i16) -> Self {
+                match code {
+                    $($code => Self::$op,)*
+                    _ => Self::Unsupported,
+                }
+            }
+        }
+    };
+}
+
+operations! {
+    0 CloseResource "close_resource",
+    1 Heartbeat "heartbeat",
+    2 GetIdleTimeout "get_idle_timeout",
+    1000 Get "get",
+    1001 Put "put",
+    1002 PutIfAbsent "put_if_absent",
+    1003 GetAll "get_all",
+    1004 PutAll "put_all",
+    1005 GetAndPut "get_and_put",
+    1006 GetAndReplace "get_and_replace",
+    1007 GetAndRemove "get_and_remove",
+    1008 GetAndPutIfAbsent "get_and_put_if_absent",
+    1009 Replace "replace",
+    1010 ReplaceIfEquals "replace_if_equals",
+    1011 ContainsKey "contains_key",
+    1012 ContainsKeys "contains_keys",
+    1013 Clear "clear",
+    1014 ClearKey "clear_key",
+    1015 ClearKeys "clear_keys",
+    1016 RemoveKey "remove_key",
+    1017 RemoveIfEquals "remove_if_equals",
+    1018 RemoveKeys "remove_keys",
+    1019 RemoveAll "remove_all",
+    1020 GetSize "get_size",
+    1021 LocalPeek "local_peek",
+    1050 GetCacheNames "get_cache_names",
+    1051 CreateCacheWithName "create_cache_with_name",
+    1052 GetOrCreateCacheWithName "get_or_create_cache_with_name",
+    1053 CreateCache "create_cache",
+    1054 GetOrCreateCache "get_or_create_cache",
+    1055 GetCacheConfiguration "get_cache_configuration",
+    1056 DestroyCache "destroy_cache",
+    1101 GetPartitions "get_partitions",
+    2000 Scan "scan",
+    2001 ScanPage "scan_page",
+    3000 GetClassName "get_class_name",
+    3001 PutClassName "put_class_name",
+    3002 GetBinaryType "get_binary_type",
+    3003 PutBinaryType "put_binary_type",
+    3004 GetBinaryConfiguration "get_binary_configuration",
+    5000 GetClusterState "get_cluster_state",
+    5001 SetClusterState "set_cluster_state",
+}
+
+impl Op {
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+}
+
+/// The answer to a code that is not served: what it would have been, if Ignite has it.
+pub(super) fn refusal(code: i16) -> Failure {
+    let feature = match code {
+        1022 | 1023 => "data centre replication",
+        1024 | 1025 => "entry processors",
+        1100 => "the deprecated request for a node's partitions",
+        2002..=2005 => "SQL queries",
+        2006 => "continuous queries",
+        2008 | 2009 => "index queries",
+        4000 | 4001 => "transactions",
+        5002 | 5003 => "write-ahead log control",
+        5100..=5103 => "cluster groups and node discovery",
+        6000 => "compute tasks",
+        7000..=7003 => "services",
+        8000 | 8001 => "the data streamer",
+        9000..=9007 => "atomic longs",
+        9010..=9023 => "distributed sets",
+        _ => return Failure::new(Status::InvalidOp, format!("Invalid request op code: {code}")),
+    };
+    Failure::unsupported(feature)
+}

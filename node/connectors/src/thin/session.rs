@@ -1,0 +1,94 @@
+//! What the requests of one connection share, and which function serves which operation.
+
+use bytes::Bytes;
+use firesteel_binary::Reader;
+use firesteel_grid::Grid;
+use firesteel_metadata::IfExists;
+use futures::future::BoxFuture;
+
+use super::failure::Failure;
+use super::op::Op;
+use super::outbox::Reply;
+use super::protocol::Protocol;
+use super::scan::Cursors;
+use super::{caches, cluster, multi_key, partitions, scan, types};
+use crate::encode::Encode;
+use crate::server::Port;
+
+pub(super) type Answer = Result<Reply, Failure>;
+
+/// Lives as long as its connection, and with it all that the client has opened.
+pub(super) struct Session<'a> {
+    pub port: &'a Port,
+    pub protocol: Protocol,
+    pub cursors: Cursors,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(port: &'a Port, protocol: Protocol) -> Self {
+        Self { port, protocol, cursors: Cursors::new(port.config.max_cursors) }
+    }
+
+    pub fn grid(&self) -> &'a Grid {
+        &self.port.grid
+    }
+
+    /// Starts any operation but those on a single key, which have a faster way.
+    pub fn start(&self, op: Op, body: &[u8]) -> BoxFuture<'_, Answer> {
+        Box::pin(self.answer(op, Bytes::copy_from_slice(body)))
+    }
+
+    async fn answer(&self, op: Op, request: Bytes) -> Answer {
+        let (grid, protocol, body) = (self.grid(), self.protocol, &mut Reader::new(&request));
+        match op {
+            Op::Heartbeat => Ok(Reply::Nothing),
+            // Idle connections are never closed.
+            Op::GetIdleTimeout => Ok(Reply::encode(|out| out.i64(0))),
+
+            Op::GetAll => multi_key::get_all(grid, &request).await,
+            Op::PutAll => multi_key::put_all(grid, &request).await,
+            Op::ContainsKeys => multi_key::contains_keys(grid, &request).await,
+            Op::ClearKeys | Op::RemoveKeys => multi_key::remove_keys(grid, &request).await,
+
+            Op::Clear | Op::RemoveAll => caches::clear(grid, body).await,
+            Op::GetSize => caches::size(grid, body).await,
+            Op::LocalPeek => caches::local_peek(grid, body).await,
+            Op::GetCacheNames => Ok(caches::names(grid)),
+            Op::CreateCacheWithName => caches::create_named(grid, body, IfExists::Fail).await,
+            Op::GetOrCreateCacheWithName => caches::create_named(grid, body, IfExists::Keep).await,
+            Op::CreateCache => caches::create(grid, protocol.version, body, IfExists::Fail).await,
+            Op::GetOrCreateCache => caches::create(grid, protocol.version, body, IfExists::Keep).await,
+            Op::GetCacheConfiguration => caches::configuration(grid, protocol.version, body).await,
+            Op::DestroyCache => caches::destroy(grid, body).await,
+            Op::GetPartitions => partitions::map(grid, body),
+
+            Op::Scan => scan::open(grid, &self.cursors, body).await,
+            Op::ScanPage => scan::next_page(&self.cursors, body).await,
+            Op::CloseResource => scan::close(&self.cursors, body),
+
+            Op::GetClassName => types::class_name(grid, body).await,
+            Op::PutClassName => types::register_class_name(grid, body).await,
+            Op::GetBinaryType => types::describe(grid, body).await,
+            Op::PutBinaryType => types::register(grid, body).await,
+            Op::GetBinaryConfiguration => Ok(types::configuration()),
+
+            Op::GetClusterState => Ok(cluster::state(grid, protocol)),
+            Op::SetClusterState => cluster::set_state(grid, protocol, body).await,
+
+            Op::Get
+            | Op::Put
+            | Op::PutIfAbsent
+            | Op::GetAndPut
+            | Op::GetAndReplace
+            | Op::GetAndRemove
+            | Op::GetAndPutIfAbsent
+            | Op::Replace
+            | Op::ReplaceIfEquals
+            | Op::ContainsKey
+            | Op::ClearKey
+            | Op::RemoveKey
+            | Op::RemoveIfEquals
+            | Op::Unsupported => unreachable!("the connection answers {op:?} itself"),
+        }
+    }
+}

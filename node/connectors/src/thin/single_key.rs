@@ -1,0 +1,160 @@
+//! The thirteen operations on one key: the hot path.
+
+use bytes::Bytes;
+use firesteel_binary::Reader;
+use firesteel_grid::{Action, Cache, Condition, Grid, KeyOp, Moment, Outcome, Want};
+use futures::future::BoxFuture;
+
+use super::failure::Failure;
+use super::header::{CacheHeader, read_key, read_value};
+use super::op::Op;
+use super::outbox::Reply;
+use super::session::Answer;
+
+/// The cache that a connection used last, with its id, so that the next request need not look it up.
+pub(super) type RecentCache = Option<(i32, Cache)>;
+
+/// What an operation does, and so which values follow its key.
+#[derive(Clone, Copy)]
+pub(super) enum Shape {
+    Get,
+    Contains,
+    Write(When, Change, Tell),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum When {
+    Always,
+    Absent,
+    Present,
+    Equal,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Change {
+    Put,
+    Remove,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Tell {
+    Nothing,
+    Applied,
+    Previous,
+}
+
+impl Shape {
+    #[inline]
+    pub fn of(op: Op) -> Option<Self> {
+        use Change::{Put, Remove};
+        Some(match op {
+            Op::Get => Self::Get,
+            Op::ContainsKey => Self::Contains,
+            Op::Put => Self::Write(When::Always, Put, Tell::Nothing),
+            Op::GetAndPut => Self::Write(When::Always, Put, Tell::Previous),
+            Op::PutIfAbsent => Self::Write(When::Absent, Put, Tell::Applied),
+            Op::GetAndPutIfAbsent => Self::Write(When::Absent, Put, Tell::Previous),
+            Op::Replace => Self::Write(When::Present, Put, Tell::Applied),
+            Op::GetAndReplace => Self::Write(When::Present, Put, Tell::Previous),
+            Op::ReplaceIfEquals => Self::Write(When::Equal, Put, Tell::Applied),
+            Op::ClearKey => Self::Write(When::Present, Remove, Tell::Nothing),
+            Op::RemoveKey => Self::Write(When::Present, Remove, Tell::Applied),
+            Op::GetAndRemove => Self::Write(When::Present, Remove, Tell::Previous),
+            Op::RemoveIfEquals => Self::Write(When::Equal, Remove, Tell::Applied),
+            _ => return None,
+        })
+    }
+
+    /// Either finishes the operation here and now, calls `reply` and returns `None`, or returns the future that will.
+    #[inline]
+    pub fn start<'a>(
+        self,
+        grid: &'a Grid,
+        recent: &mut RecentCache,
+        now: Moment,
+        body: &[u8],
+        reply: impl FnOnce(Reply<&[u8]>),
+    ) -> Result<Option<BoxFuture<'a, Answer>>, Failure> {
+        let body = &mut Reader::new(body);
+        let CacheHeader { cache_id, expiry } = CacheHeader::read(body)?;
+        let key = read_key(body)?;
+        let (expected, value);
+        let action = match self {
+            Self::Get => Action::Get,
+            Self::Contains => Action::Contains,
+            Self::Write(when, change, tell) => {
+                let when = match when {
+                    When::Always => Condition::Always,
+                    When::Absent => Condition::Absent,
+                    When::Present => Condition::Present,
+                    When::Equal => {
+                        expected = read_value(body)?;
+                        Condition::Equals(&*expected)
+                    }
+                };
+                value = if change == Change::Put { Some(read_value(body)?) } else { None };
+                let want = if tell == Tell::Previous { Want::Previous } else { Want::Applied };
+                Action::Write { when, value: value.as_deref(), want }
+            }
+        };
+        let op = KeyOp { key, action, expiry };
+
+        if recent.as_ref().is_none_or(|(id, _)| *id != cache_id) {
+            *recent = grid.cache(cache_id).map(|cache| (cache_id, cache));
+        }
+        if let Some((_, cache)) = recent
+            && cache.try_execute(now, &op, |outcome| reply(self.reply(outcome))).is_some()
+        {
+            return Ok(None);
+        }
+        Ok(Some(self.start_slowly(grid, recent, cache_id, &op)))
+    }
+
+    fn start_slowly<'a>(
+        self,
+        grid: &'a Grid,
+        recent: &mut RecentCache,
+        cache_id: i32,
+        op: &KeyOp<&[u8]>,
+    ) -> BoxFuture<'a, Answer> {
+        // The handle may have been refused because its cache was destroyed, and another of that name may exist by now.
+        let cache = grid.cache(cache_id);
+        *recent = cache.clone().map(|cache| (cache_id, cache));
+        let op = to_owned(op);
+        Box::pin(async move {
+            let cache = match cache {
+                Some(cache) => cache,
+                // Boxed, so that the rare way does not make every forwarded request's future larger.
+                None => Box::pin(grid.find_cache(cache_id)).await?,
+            };
+            Ok(self.reply(cache.execute(op).await?))
+        })
+    }
+
+    #[inline]
+    fn reply<B>(self, outcome: Outcome<B>) -> Reply<B> {
+        match (self, outcome) {
+            (Self::Write(_, _, Tell::Nothing), _) => Reply::Nothing,
+            (_, Outcome::Flag(flag)) => Reply::Flag(flag),
+            (_, Outcome::Value(value)) => Reply::Value(value),
+        }
+    }
+}
+
+/// Copies, because a share in the read buffer would pin all of it for as long as the grid keeps any part.
+fn to_owned(op: &KeyOp<&[u8]>) -> KeyOp<Bytes> {
+    let action = match &op.action {
+        Action::Get => Action::Get,
+        Action::Contains => Action::Contains,
+        Action::Write { when, value, want } => {
+            let when = match when {
+                Condition::Always => Condition::Always,
+                Condition::Absent => Condition::Absent,
+                Condition::Present => Condition::Present,
+                Condition::Equals(expected) => Condition::Equals(Bytes::copy_from_slice(expected)),
+            };
+            Action::Write { when, value: value.map(Bytes::copy_from_slice), want: *want }
+        }
+    };
+    KeyOp { key: Bytes::copy_from_slice(op.key), action, expiry: op.expiry }
+}

@@ -1,0 +1,8 @@
+//! The client port of a real one-node grid, driven byte by byte. What the real clients make of it is tested in
+//! `e2e/clients`; this covers what they never send.
+
+mod bad_requests;
+mod handshake;
+mod limits;
+mod operations;
+mod support;
