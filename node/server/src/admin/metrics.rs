@@ -1,0 +1,150 @@
+//! The node's metrics, in Prometheus's text format.
+//!
+//! The connectors count operations as they happen, in the node's registry. Everything here is instead read from the
+//! grid and the metadata at each scrape, so it costs nothing in between, and a destroyed cache leaves no series.
+
+use firesteel_cluster::GroupStatus;
+use firesteel_grid::Stats;
+use firesteel_metadata::{ClusterState, Metadata};
+use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
+
+use super::{Node, Phase};
+use crate::VERSION;
+use crate::node::memory;
+
+pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+pub fn render(node: &Node) -> prometheus::Result<String> {
+    let cluster = node.grid.cluster();
+    let (metadata, stats) = (cluster.metadata(), node.grid.stats());
+    let mut scrape = Scrape(node.registry.gather());
+    scrape.process(node);
+    scrape.data(&stats);
+    scrape.group(&cluster.group());
+    // A node that has not joined knows nothing of the cluster, and "0 lost partitions" would be a claim.
+    if metadata.is_founded() {
+        scrape.cluster(&metadata, &node.consistent_id);
+    }
+    let families: Vec<_> = scrape.0.into_iter().filter(|family| !family.get_metric().is_empty()).collect();
+    prometheus::TextEncoder::new().encode_to_string(&families)
+}
+
+struct Scrape(Vec<MetricFamily>);
+
+impl Scrape {
+    fn process(&mut self, node: &Node) {
+        self.gauge("build_info", "The release that the node runs; always 1").with(&[("version", VERSION)], 1);
+        self.gauge("ready", "1 while /readyz answers 200").set((node.phase() == Phase::Ready).into());
+        if let Some(budget) = node.memory_budget {
+            self.gauge("memory_budget_bytes", "The node's memory budget").set(budget);
+            self.gauge("memory_data_limit_bytes", "The most that entries may take").set(memory::data_limit(budget));
+        }
+        if let Some(resident) = memory::resident() {
+            self.gauge("memory_resident_bytes", "The process's resident memory").set(resident);
+        }
+    }
+
+    fn data(&mut self, stats: &Stats) {
+        let mut entries = self.gauge("cache_entries", "Entries on this node, by the role of their copy");
+        for cache in &stats.caches {
+            entries.with(&[("cache", &cache.name), ("role", "primary")], cache.primary_entries);
+            entries.with(&[("cache", &cache.name), ("role", "backup")], cache.backup_entries);
+        }
+        let mut bytes = self.gauge("cache_bytes", "Memory that the cache's entries take on this node");
+        stats.caches.iter().for_each(|cache| bytes.with(&[("cache", &cache.name)], cache.bytes));
+        self.gauge("memory_data_bytes", "Memory that all entries take on this node").set(stats.data_bytes);
+
+        self.counter("rebalance_sent_bytes_total", "Bytes sent to fill new copies").set(stats.rebalance_bytes_sent);
+        self.counter("rebalance_received_bytes_total", "Bytes received to fill new copies")
+            .set(stats.rebalance_bytes_received);
+        self.counter("rebalance_sent_partitions_total", "Partitions copied to other nodes").set(stats.partitions_sent);
+        self.counter("rebalance_received_partitions_total", "Partitions copied to this node")
+            .set(stats.partitions_received);
+        self.counter("forwarded_requests_total", "Key operations sent on to their primary")
+            .set(stats.forwarded_requests);
+        self.counter("retried_requests_total", "Key operations tried again for their client")
+            .set(stats.retried_requests);
+    }
+
+    fn group(&mut self, group: &GroupStatus) {
+        let leads = group.leader.as_ref().is_some_and(|leader| leader.folder_id == group.folder_id);
+        self.gauge("metadata_leader", "1 if this node leads the metadata group").set(leads.into());
+        self.gauge("metadata_quorum", "1 if this node reaches a majority of the voters").set(group.has_quorum.into());
+        self.gauge("metadata_voters", "Voters in the metadata group").set(group.voters.len() as u64);
+    }
+
+    fn cluster(&mut self, metadata: &Metadata, consistent_id: &str) {
+        self.gauge("metadata_version", "The version of the metadata on this node").set(metadata.version);
+        let mut states = self.gauge("cluster_state", "1 for the state that the cluster is in");
+        for state in [ClusterState::Active, ClusterState::ReadOnly, ClusterState::Inactive] {
+            states.with(&[("state", &state.to_string())], (state == metadata.state).into());
+        }
+        let online = metadata.live_members().count();
+        let mut nodes = self.gauge("cluster_nodes", "Nodes in the cluster");
+        nodes.with(&[("status", "online")], online as u64);
+        nodes.with(&[("status", "offline")], (metadata.members.len() - online) as u64);
+        self.gauge("cluster_baseline_nodes", "Nodes in the baseline").set(metadata.baseline.seats().len() as u64);
+        self.gauge("cluster_caches", "Caches in the cluster").set(metadata.caches.len() as u64);
+
+        let summary = metadata.summary();
+        self.gauge("cluster_partitions_to_move", "Partitions that rebalancing has yet to move")
+            .set(summary.partitions_to_move as u64);
+        self.gauge("cluster_under_replicated_partitions", "Partitions with fewer live copies than they should have")
+            .set(summary.under_replicated_partitions as u64);
+        self.gauge("cluster_lost_partitions", "Partitions that have no copy left").set(summary.lost_partitions as u64);
+        self.counter(
+            "cluster_restarted_partitions_total",
+            "Partitions that lost their last copy and began again, empty",
+        )
+        .set(metadata.restarted_partitions);
+
+        let ours = summary.nodes.get(consistent_id).copied().unwrap_or_default();
+        self.gauge("primary_partitions", "Partitions of which this node is the primary")
+            .set(ours.primary_partitions as u64);
+        self.gauge("partition_copies", "In-sync partition copies on this node").set(ours.copies as u64);
+    }
+
+    fn gauge(&mut self, name: &str, help: &str) -> Samples<'_> {
+        self.family(MetricType::GAUGE, name, help)
+    }
+
+    fn counter(&mut self, name: &str, help: &str) -> Samples<'_> {
+        self.family(MetricType::COUNTER, name, help)
+    }
+
+    fn family(&mut self, kind: MetricType, name: &str, help: &str) -> Samples<'_> {
+        let mut family = MetricFamily::default();
+        family.set_field_type(kind);
+        family.set_name(format!("firesteel_{name}"));
+        family.set_help(help.into());
+        Samples(self.0.push_mut(family))
+    }
+}
+
+struct Samples<'a>(&'a mut MetricFamily);
+
+impl Samples<'_> {
+    fn set(mut self, value: u64) {
+        self.with(&[], value);
+    }
+
+    fn with(&mut self, labels: &[(&str, &str)], value: u64) {
+        let labels = labels.iter().map(|(name, value)| {
+            let mut label = LabelPair::default();
+            label.set_name((*name).into());
+            label.set_value((*value).into());
+            label
+        });
+        let mut sample = Metric::from_label(labels.collect());
+        if self.0.get_field_type() == MetricType::COUNTER {
+            let mut counter = Counter::default();
+            counter.set_value(value as f64);
+            sample.set_counter(counter);
+        } else {
+            let mut gauge = Gauge::default();
+            gauge.set_value(value as f64);
+            sample.set_gauge(gauge);
+        }
+        self.0.mut_metric().push(sample);
+    }
+}

@@ -1,0 +1,200 @@
+//! The caches that a file declares.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use firesteel_metadata::{
+    Atomicity, CacheConfig, CacheMode, ExpiryPolicy, KeyConfig, Lifetime, LossPolicy, MAX_MEMBERS, WriteSync, cache_id,
+};
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+use serde_saphyr::Spanned;
+
+use super::file::{Problem, Text, parse};
+use super::value::{self, Choice};
+
+const ETERNAL: &str = "eternal";
+
+/// A cache as the file has it.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct Written {
+    name: Text,
+    mode: Option<Text>,
+    backups: Option<Text>,
+    atomicity: Option<Text>,
+    write_synchronization_mode: Option<Text>,
+    partition_loss_policy: Option<Text>,
+    expiry: Option<Expiry<Text>>,
+    data_region: Option<Text>,
+    affinity_keys: Option<Vec<AffinityKey<Text>>>,
+    store: Option<Spanned<IgnoredAny>>,
+}
+
+/// A cache as `firesteel config check` prints it.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Shown<'a> {
+    name: &'a str,
+    mode: &'static str,
+    backups: u32,
+    atomicity: &'static str,
+    write_synchronization_mode: &'static str,
+    partition_loss_policy: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    expiry: Option<Expiry<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    data_region: Option<&'a str>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    affinity_keys: Vec<AffinityKey<&'a str>>,
+}
+
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+struct Expiry<T> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    create: Option<T>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    update: Option<T>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    access: Option<T>,
+}
+
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+struct AffinityKey<T> {
+    r#type: T,
+    field: T,
+}
+
+impl Choice for CacheMode {
+    const WORDS: &'static [(&'static str, Self)] =
+        &[("partitioned", Self::Partitioned), ("replicated", Self::Replicated)];
+}
+
+impl Choice for Atomicity {
+    const WORDS: &'static [(&'static str, Self)] = &[("atomic", Self::Atomic), ("transactional", Self::Transactional)];
+}
+
+impl Choice for WriteSync {
+    const WORDS: &'static [(&'static str, Self)] =
+        &[("full-sync", Self::FullSync), ("primary-sync", Self::PrimarySync), ("full-async", Self::FullAsync)];
+}
+
+impl Choice for LossPolicy {
+    const WORDS: &'static [(&'static str, Self)] = &[
+        ("ignore", Self::Ignore),
+        ("read-write-safe", Self::ReadWriteSafe),
+        ("read-write-all", Self::ReadWriteAll),
+        ("read-only-safe", Self::ReadOnlySafe),
+        ("read-only-all", Self::ReadOnlyAll),
+    ];
+}
+
+pub fn parse_all(caches: &[Written]) -> Result<Vec<CacheConfig>, Problem> {
+    let mut by_id = BTreeMap::new();
+    for name in caches.iter().map(|cache| &cache.name) {
+        if let Some(earlier) = by_id.insert(cache_id(&name.value), name) {
+            let clash = if earlier.value == name.value { "name" } else { "hash code, which is its id for clients," };
+            let line = earlier.referenced.line();
+            let message = format!("the cache {:?} has the same {clash} as that on line {line}", name.value);
+            return Err(Problem::at(name.referenced, message));
+        }
+    }
+    caches.iter().map(Written::parse).collect()
+}
+
+impl Written {
+    fn parse(&self) -> Result<CacheConfig, Problem> {
+        if let Some(store) = &self.store {
+            let message = "store: external stores are not available yet, and without one this cache would never \
+                           read or write the database";
+            return Err(Problem::at(store.referenced, message.into()));
+        }
+        let name = |text: &str| value::name(text).map(Some);
+        Ok(CacheConfig {
+            name: parse("name", &self.name, value::name)?,
+            mode: or_default("mode", &self.mode, Choice::choose)?,
+            backups: or_default("backups", &self.backups, backups)?,
+            atomicity: or_default("atomicity", &self.atomicity, Choice::choose)?,
+            write_sync: or_default("writeSynchronizationMode", &self.write_synchronization_mode, Choice::choose)?,
+            loss_policy: or_default("partitionLossPolicy", &self.partition_loss_policy, Choice::choose)?,
+            expiry: self.expiry.as_ref().map(Expiry::parse).transpose()?,
+            data_region: or_default("dataRegion", &self.data_region, name)?,
+            key_configs: self.affinity_keys.iter().flatten().map(AffinityKey::parse).collect::<Result<_, _>>()?,
+            ..CacheConfig::default()
+        })
+    }
+}
+
+impl Expiry<Text> {
+    fn parse(&self) -> Result<ExpiryPolicy, Problem> {
+        Ok(ExpiryPolicy {
+            create: or_default("create", &self.create, lifetime)?,
+            update: or_default("update", &self.update, lifetime)?,
+            access: or_default("access", &self.access, lifetime)?,
+        })
+    }
+}
+
+impl AffinityKey<Text> {
+    fn parse(&self) -> Result<KeyConfig, Problem> {
+        Ok(KeyConfig {
+            type_name: parse("type", &self.r#type, value::name)?,
+            affinity_field: parse("field", &self.field, value::name)?,
+        })
+    }
+}
+
+fn or_default<T: Default>(
+    key: &str,
+    text: &Option<Text>,
+    parser: impl FnOnce(&str) -> Result<T, String>,
+) -> Result<T, Problem> {
+    text.as_ref().map_or_else(|| Ok(T::default()), |text| parse(key, text, parser))
+}
+
+fn backups(text: &str) -> Result<u32, String> {
+    let backups = text.trim().parse().ok().filter(|backups| (*backups as usize) < MAX_MEMBERS);
+    backups.ok_or_else(|| format!("{text:?} is not a whole number from 0 to {}", MAX_MEMBERS - 1))
+}
+
+fn lifetime(text: &str) -> Result<Lifetime, String> {
+    if value::fold(text) == ETERNAL {
+        return Ok(Lifetime::Eternal);
+    }
+    let duration = value::duration(text).map_err(|problem| format!("{problem}; or write {ETERNAL}"))?;
+    // Rounded up, since 0 ends an entry at once.
+    Ok(Lifetime::Millis(duration.as_nanos().div_ceil(1_000_000) as u64))
+}
+
+fn show_lifetime(lifetime: Lifetime) -> Option<String> {
+    match lifetime {
+        Lifetime::Unchanged => None,
+        Lifetime::Eternal => Some(ETERNAL.into()),
+        Lifetime::Millis(millis) => Some(value::show_duration(Duration::from_millis(millis))),
+    }
+}
+
+impl<'a> From<&'a CacheConfig> for Shown<'a> {
+    fn from(cache: &'a CacheConfig) -> Self {
+        let affinity_keys = cache.key_configs.iter();
+        Self {
+            name: &cache.name,
+            mode: cache.mode.name(),
+            backups: cache.backups,
+            atomicity: cache.atomicity.name(),
+            write_synchronization_mode: cache.write_sync.name(),
+            partition_loss_policy: cache.loss_policy.name(),
+            expiry: cache.expiry.map(|expiry| Expiry {
+                create: show_lifetime(expiry.create),
+                update: show_lifetime(expiry.update),
+                access: show_lifetime(expiry.access),
+            }),
+            data_region: cache.data_region.as_deref(),
+            affinity_keys: affinity_keys
+                .map(|key| AffinityKey { r#type: key.type_name.as_str(), field: key.affinity_field.as_str() })
+                .collect(),
+        }
+    }
+}

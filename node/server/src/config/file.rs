@@ -1,0 +1,212 @@
+//! The YAML file: bytes to text, text to settings, and errors that name their line.
+//!
+//! Every scalar is taken as the text that was written, and parsed by the setting that it belongs to. YAML's own
+//! guesses never apply, so the zone `no` and the consistent id `007` stay what they are.
+
+use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::sync::LazyLock;
+
+use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde::Deserialize;
+use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_saphyr::{Location, MessageFormatter, Spanned, UserMessageFormatter};
+
+use super::settings::{Form, SETTINGS, Setting};
+use super::value::fold;
+use super::{Config, Error, caches};
+
+pub const CACHES_KEY: &str = "caches";
+/// The most that a ConfigMap holds. It keeps a wrong path, such as that of a device, from filling the memory.
+pub const MAX_FILE_BYTES: u64 = 1 << 20;
+/// The Jaro-Winkler similarity from which an unknown key is taken for a misspelling.
+const MISSPELLING_SIMILARITY: f64 = 0.8;
+
+static KEYS: LazyLock<Vec<&str>> =
+    LazyLock::new(|| SETTINGS.iter().map(|setting| setting.key).chain([CACHES_KEY]).collect());
+
+/// Something wrong with the file, on a line if it has one.
+pub struct Problem {
+    line: Option<u64>,
+    message: String,
+}
+
+impl Problem {
+    pub fn at(location: Location, message: String) -> Self {
+        Self { line: Some(location.line()).filter(|line| *line > 0), message }
+    }
+
+    fn of_file(message: impl ToString) -> Self {
+        Self { line: None, message: message.to_string() }
+    }
+}
+
+/// A scalar as written, and where.
+pub type Text = Spanned<String>;
+
+/// Parses the value of `key`.
+pub fn parse<T>(key: &str, text: &Text, parser: impl FnOnce(&str) -> Result<T, String>) -> Result<T, Problem> {
+    parser(&text.value).map_err(|problem| Problem::at(text.defined, format!("{key}: {problem}")))
+}
+
+pub fn apply(path: &Path, config: &mut Config) -> Result<(), Error> {
+    read(path).and_then(|bytes| apply_text(&decode(&bytes)?, config)).map_err(|Problem { line, message }| {
+        let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
+        Error::Invalid { source_name: format!("{}{line}", path.display()), problem: message }
+    })
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, Problem> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(Problem::of_file)?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(Problem::of_file(format!("the file is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20)));
+    }
+    Ok(bytes)
+}
+
+/// Reads UTF-8, or UTF-16 where a byte-order mark or the zero byte of a first ASCII character shows it, as the YAML
+/// specification has it. A legacy code page cannot be told from another, so it is refused and not guessed.
+fn decode(bytes: &[u8]) -> Result<String, Problem> {
+    let (encoding, mark_bytes) = match bytes {
+        [0, 0, ..] | [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => {
+            return Err(Problem::of_file("the file is UTF-32 or is not text; save it as UTF-8"));
+        }
+        [0, _, ..] => (UTF_16BE, 0),
+        [_, 0, ..] => (UTF_16LE, 0),
+        _ => Encoding::for_bom(bytes).unwrap_or((UTF_8, 0)),
+    };
+    let mut decoder = encoding.new_decoder_without_bom_handling();
+    let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
+    let mut text = String::with_capacity(room.expect("the file's size is bounded"));
+    match decoder.decode_to_string_without_replacement(&bytes[mark_bytes..], &mut text, true).0 {
+        DecoderResult::InputEmpty => Ok(text),
+        _ => Err(Problem {
+            line: Some(text.matches('\n').count() as u64 + 1),
+            message: format!("the text is not valid {}; save the file as UTF-8", encoding.name()),
+        }),
+    }
+}
+
+fn apply_text(text: &str, config: &mut Config) -> Result<(), Problem> {
+    if text.trim_start().starts_with('<') && !text.trim_start().starts_with("<<") {
+        return Err(Problem::of_file("this is XML, and only YAML is read"));
+    }
+    let document: Option<Document> = serde_saphyr::from_str(text).map_err(|error| explain(&error, text))?;
+    let Document { settings, caches } = document.unwrap_or_default();
+    for (setting, text) in settings {
+        // Taken as written, `consistentId: ${HOSTNAME}` would give every node the same id.
+        if text.value.contains("${") {
+            let (key, variable) = (setting.key, setting.variable());
+            return Err(Problem::at(text.defined, format!("{key}: variables are not expanded here; set {variable}")));
+        }
+        parse(setting.key, &text, |text| (setting.set)(config, text))?;
+    }
+    config.caches = caches::parse_all(&caches)?;
+    Ok(())
+}
+
+fn explain(error: &serde_saphyr::Error, text: &str) -> Problem {
+    use serde_saphyr::Error::{SerdeUnknownField, Unexpected};
+
+    let message = match error.original_error() {
+        SerdeUnknownField { field, expected, .. } => match nearest(field, expected) {
+            Some(key) => format!("unknown key {field:?}; did you mean {key:?}?"),
+            None => format!("unknown key {field:?}; the keys here are: {}", expected.join(", ")),
+        },
+        Unexpected { expected: "mapping start", .. } => "expected `key: value`, with a space after the colon".into(),
+        Unexpected { expected: "sequence start", .. } => "expected a list, with `- ` before each item".into(),
+        Unexpected { expected: "string scalar", .. } => "expected a single value".into(),
+        other => UserMessageFormatter.format_message(other).into_owned(),
+    };
+    let mut problem = Problem::at(error.location().unwrap_or(Location::UNKNOWN), message);
+    // These come with text that was copied from a web page, and no editor shows them.
+    if problem.line.and_then(|line| text.lines().nth(line as usize - 1)).is_some_and(|line| line.contains('\u{a0}')) {
+        problem.message += " (the line has a no-break space, which is not a space to YAML)";
+    }
+    problem
+}
+
+/// The key that `unknown` misspells, or else one that it contains, as Ignite's `cacheMode` does `mode`.
+fn nearest<'a>(unknown: &str, keys: &[&'a str]) -> Option<&'a str> {
+    let unknown = fold(unknown);
+    let similarities = keys.iter().map(|key| (strsim::jaro_winkler(&unknown, &fold(key)), *key));
+    let misspelt =
+        similarities.filter(|(score, _)| *score >= MISSPELLING_SIMILARITY).max_by(|a, b| a.0.total_cmp(&b.0));
+    misspelt.map(|(_, key)| key).or_else(|| keys.iter().copied().find(|key| unknown.contains(&fold(key))))
+}
+
+/// The top level of the file. A key without a value is as good as absent.
+#[derive(Default)]
+struct Document {
+    settings: Vec<(&'static Setting, Text)>,
+    caches: Vec<caches::Written>,
+}
+
+impl<'de> Deserialize<'de> for Document {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Document {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("lines of `key: value`")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(key) = map.next_key::<String>()? {
+            if key == CACHES_KEY {
+                self.caches = map.next_value::<Option<_>>()?.unwrap_or_default();
+                continue;
+            }
+            let setting = SETTINGS.iter().find(|setting| setting.key == key);
+            let setting = setting.ok_or_else(|| de::Error::unknown_field(&key, &KEYS))?;
+            let text = match setting.form {
+                Form::Switch | Form::Value(_) => map.next_value::<Option<Text>>()?,
+                Form::List(_) => map.next_value::<Option<Spanned<List>>>()?.map(|list| Spanned {
+                    value: list.value.0.join(","),
+                    referenced: list.referenced,
+                    defined: list.defined,
+                }),
+            };
+            self.settings.extend(text.map(|text| (setting, text)));
+        }
+        Ok(self)
+    }
+}
+
+/// A YAML list of strings, or one string.
+#[derive(Default)]
+struct List(Vec<String>);
+
+impl<'de> Deserialize<'de> for List {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for List {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list, or text with commas between the items")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self, E> {
+        Ok(Self(vec![text.into()]))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
+        while let Some(item) = items.next_element()? {
+            self.0.push(item);
+        }
+        Ok(self)
+    }
+}

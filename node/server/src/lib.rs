@@ -1,1 +1,0 @@
-//! An in-memory data grid for Apache Ignite 2.x clients.

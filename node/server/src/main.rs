@@ -1,0 +1,68 @@
+//! The `firesteel` binary: a node, a local cluster of nodes, and the commands that look after a cluster.
+//!
+//! This crate only wires the others together. [`config`] turns flags, variables and a file into settings, [`node`]
+//! starts and stops the parts in the right order, and [`admin`] serves the probes, the metrics and the admin API.
+//! [`up`] runs nodes as child processes, and [`control`] holds the commands that call the admin API.
+
+mod admin;
+mod config;
+mod control;
+mod node;
+mod output;
+mod signals;
+mod up;
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+use crate::config::{Config, Environment, Flags};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+const EXIT_FAILURE: i32 = 1;
+/// What clap exits with for a bad command line; a bad variable or file is the same kind of mistake.
+const EXIT_BAD_SETTINGS: i32 = 2;
+
+/// An in-memory data grid for Apache Ignite 2.x clients.
+#[derive(Parser)]
+#[command(name = "firesteel", version = VERSION)]
+enum Command {
+    /// Run a local cluster, until Ctrl-C
+    Up(up::Arguments),
+    /// Run one node, until Ctrl-C or SIGTERM
+    Node(node::Arguments),
+    #[command(flatten)]
+    Control(control::Command),
+    /// Work with configuration files
+    #[command(subcommand)]
+    Config(ConfigCommand),
+}
+
+#[derive(Subcommand)]
+enum ConfigCommand {
+    /// Check a file, and print the settings that a node would run with, given these FIRESTEEL_* variables
+    Check { file: PathBuf },
+}
+
+fn main() {
+    let outcome = match Command::parse() {
+        Command::Up(arguments) => up::run(&arguments),
+        Command::Node(arguments) => node::run(&arguments),
+        Command::Control(command) => control::run(command),
+        Command::Config(ConfigCommand::Check { file }) => check_config(file),
+    };
+    if let Err(error) = outcome {
+        output::complain(format_args!("error: {error:#}"));
+        std::process::exit(if error.is::<config::Error>() { EXIT_BAD_SETTINGS } else { EXIT_FAILURE });
+    }
+}
+
+fn check_config(file: PathBuf) -> anyhow::Result<()> {
+    let config = Config::load(&Flags::for_file(file), &Environment::of_process())?;
+    config.warnings.iter().for_each(|warning| output::complain(format_args!("warning: {warning}")));
+    output::print(config.to_yaml()?.trim_end())
+}

@@ -1,0 +1,106 @@
+//! The id, the ports and the command line of each node of a local cluster.
+
+use std::ffi::OsString;
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::Context;
+use clap::Arg;
+use firesteel_metadata::Addresses;
+use tokio::net::TcpSocket;
+
+use crate::config::{self, Config, Flags, MIN_MEMORY_BYTES, Ports};
+use crate::node::{listen, memory};
+
+pub struct NodePlan {
+    pub consistent_id: String,
+    pub addresses: Addresses,
+    /// What follows `firesteel node`.
+    pub arguments: Vec<OsString>,
+    _reservations: Vec<TcpSocket>,
+}
+
+/// `up` takes the flags of `node`. Some mean something else for a group of nodes, and some nothing.
+pub fn describe_flag(flag: Arg) -> Arg {
+    match flag.get_id().as_str() {
+        "consistentId" | "seeds" | "founder" | "kubernetesService" => flag.hide(true),
+        "dataDir" => flag.help("Holds a data folder for each node [default: nothing is written to disk]"),
+        "memory" => flag.help("The memory budget of each node [default: an equal share of what is available]"),
+        "clientPort" => flag.help("The first node's client port; the others follow it. 0 takes any [default: 10800]"),
+        "peerPort" => flag.help("The first node's peer port [default: 47500]"),
+        "adminPort" => flag.help("The first node's admin port [default: 9400]"),
+        "logLevel" => flag.help("What the nodes log, as for `firesteel node` [default: warn]"),
+        _ => flag,
+    }
+}
+
+pub fn nodes(config: &Config, flags: &Flags, count: u16) -> anyhow::Result<Vec<NodePlan>> {
+    if config.consistent_id.is_some() || config.seeds.is_some() || config.founder || config.kubernetes_service.is_some()
+    {
+        let reason = "`up` names its nodes and introduces them to each other, so it takes no consistent id, seeds, \
+                      founder or Kubernetes Service; use `firesteel node` for those";
+        return Err(config::Error::Unusable(reason).into());
+    }
+    let host = listen::resolve(&config.host)?;
+    let addresses = free_addresses(config, host, count)?;
+    let seeds: Vec<_> = addresses.iter().map(|addresses| addresses.peer.to_string()).collect();
+
+    // Of two flags of one name the later counts, so ours override the user's.
+    let mut shared = flags.to_arguments();
+    shared.push(format!("--seeds={}", seeds.join(",")).into());
+    if let (None, Some(available)) = (config.memory_bytes, memory::available()) {
+        shared.push(format!("--memory={}", (available / u64::from(count)).max(MIN_MEMORY_BYTES)).into());
+    }
+    if config.log_filter.is_none() {
+        shared.push("--log-level=warn".into());
+    }
+    let plans = addresses.into_iter().zip(1..).map(|(addresses, number)| {
+        let consistent_id = format!("node-{number}");
+        let own = [
+            format!("--consistent-id={consistent_id}"),
+            format!("--client-port={}", addresses.client.port()),
+            format!("--peer-port={}", addresses.peer.port()),
+            format!("--admin-port={}", addresses.admin.port()),
+        ];
+        let folder = config.data_dir.iter().map(|root| format!("--data-dir={}", root.join(&consistent_id).display()));
+        let arguments = shared.iter().cloned().chain(own.into_iter().chain(folder).map(OsString::from)).collect();
+        let _reservations = reserve(host, &addresses);
+        NodePlan { consistent_id, addresses, arguments, _reservations }
+    });
+    Ok(plans.collect())
+}
+
+/// Binds every port once, so that one that is taken stops the start with a single error and no node running.
+fn free_addresses(config: &Config, host: IpAddr, count: u16) -> anyhow::Result<Vec<Addresses>> {
+    let advertised = listen::advertised_host(config)?;
+    // All are held to the end, which also catches runs of ports that overlap.
+    let mut held = Vec::new();
+    let mut claim = |base: Ports, offset: u16, role: &str| {
+        let port = match base.first() {
+            0 => 0,
+            first => {
+                first.checked_add(offset).with_context(|| format!("{count} {role} ports do not fit from {first}"))?
+            }
+        };
+        let listener = listen::bind(host, Ports::exactly(port), role)?;
+        let address = SocketAddr::new(advertised, listener.local_addr()?.port());
+        held.push(listener);
+        anyhow::Ok(address)
+    };
+    let addresses = (0..count).map(|offset| {
+        Ok(Addresses {
+            client: claim(config.client_ports, offset, "client")?,
+            admin: claim(config.admin_ports, offset, "admin")?,
+            peer: claim(config.peer_ports, offset, "peer")?,
+        })
+    });
+    addresses.collect()
+}
+
+/// Keeps the ports from going to whoever next asks for a free one, such as a node that dials its peers: the default
+/// peer ports are in the range for that. On Linux a socket that is bound but does not listen does so, and still lets
+/// the node listen. Elsewhere it would keep the node out too.
+fn reserve(host: IpAddr, addresses: &Addresses) -> Vec<TcpSocket> {
+    let ports =
+        [addresses.client, addresses.admin, addresses.peer].map(|address| SocketAddr::new(host, address.port()));
+    ports.into_iter().filter(|_| cfg!(target_os = "linux")).filter_map(|port| listen::bound_socket(port).ok()).collect()
+}

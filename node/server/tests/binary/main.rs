@@ -1,0 +1,7 @@
+//! Runs the real binary on free loopback ports. What a cluster does under faults is tested in `e2e/harness`.
+
+mod admin_port;
+mod commands;
+mod node;
+mod support;
+mod up;

@@ -1,0 +1,160 @@
+//! Running the binary, as a command that ends or as a process that stays.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus};
+
+use anyhow::{Context, Result, ensure};
+use firesteel_admin::Client;
+use firesteel_e2e::{Port, Process, wait};
+use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_firesteel");
+pub const MANUAL: &str = include_str!("../../../../docs/admin.md");
+
+/// The binary with these arguments, and none of the caller's own settings.
+pub fn firesteel(arguments: &[&str]) -> Command {
+    let mut command = Command::new(BINARY);
+    command.args(arguments);
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("FIRESTEEL_")) {
+        command.env_remove(name);
+    }
+    command
+}
+
+#[derive(Debug)]
+pub struct Outcome {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    /// Its standard output, given that it succeeded.
+    #[track_caller]
+    pub fn success(self) -> String {
+        assert_eq!(self.code, Some(0), "{self:#?}");
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn assert_failure(&self, code: i32, message: &str) {
+        assert!(self.code == Some(code) && self.stderr.contains(message), "not {code} with {message:?}: {self:#?}");
+    }
+}
+
+pub async fn finish(command: Command) -> Result<Outcome> {
+    let output = timeout(wait::DEADLINE, tokio::process::Command::from(command).kill_on_drop(true).output()).await??;
+    Ok(Outcome {
+        code: output.status.code(),
+        stdout: String::from_utf8(output.stdout)?,
+        stderr: String::from_utf8(output.stderr)?,
+    })
+}
+
+pub async fn run(arguments: &[&str]) -> Result<Outcome> {
+    finish(firesteel(arguments)).await
+}
+
+/// Runs a command against the admin port at `admin`.
+pub async fn run_at(admin: SocketAddr, arguments: &[&str]) -> Result<Outcome> {
+    run(&[arguments, &["--admin", &admin.to_string()]].concat()).await
+}
+
+/// Saves a configuration file in `folder`, and returns its path.
+pub fn save(folder: &Path, yaml: &str) -> Result<String> {
+    let path = folder.join("firesteel.yaml");
+    fs::write(&path, yaml)?;
+    Ok(path.display().to_string())
+}
+
+/// A process that is killed when this is dropped. Its output then goes to ours, which a failed test shows.
+pub struct Running {
+    pub process: Process,
+    output: PathBuf,
+    _folder: TempDir,
+}
+
+impl Running {
+    pub fn start(command: &mut Command) -> Result<Self> {
+        let folder = tempfile::tempdir()?;
+        let output = folder.path().join("output");
+        Ok(Self { process: Process::spawn(command, &output)?, output, _folder: folder })
+    }
+
+    /// Standard output and standard error so far.
+    pub fn output(&self) -> String {
+        fs::read_to_string(&self.output).unwrap_or_default()
+    }
+
+    pub async fn prints(&self, text: &str) -> Result<()> {
+        wait::until(&format!("it prints {text:?}"), async || self.output().find(text).map(drop).context("it has not"))
+            .await
+    }
+
+    pub async fn ends(&mut self) -> Result<ExitStatus> {
+        wait::until("it ends", async || self.process.exit_status()?.context("it still runs")).await
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        eprintln!("{}", self.output());
+    }
+}
+
+/// One `firesteel node`, on ports of its own.
+pub struct Node {
+    pub running: Running,
+    pub client: Port,
+    pub peer: Port,
+    pub admin: Port,
+}
+
+impl Node {
+    /// Returns once the admin port answers.
+    pub async fn start(flags: &[&str]) -> Result<Self> {
+        let (client, peer, admin) = (Port::reserve()?, Port::reserve()?, Port::reserve()?);
+        let mut command = firesteel(&["node"]);
+        for (flag, port) in [("--client-port", &client), ("--peer-port", &peer), ("--admin-port", &admin)] {
+            command.args([flag, &port.number().to_string()]);
+        }
+        let node = Self { running: Running::start(command.args(flags))?, client, peer, admin };
+        wait::until("the admin port answers", async || Ok(node.api().node().await?)).await?;
+        Ok(node)
+    }
+
+    pub async fn ready(flags: &[&str]) -> Result<Self> {
+        let node = Self::start(flags).await?;
+        wait::until("the node is ready", async || Ok(node.api().ready().await?)).await?;
+        Ok(node)
+    }
+
+    pub fn api(&self) -> Client {
+        Client::new(self.admin.address())
+    }
+
+    pub async fn get(&self, path: &str) -> Result<(u16, String)> {
+        self.http(&format!("GET {path} HTTP/1.1\r\n\r\n")).await
+    }
+
+    /// Sends these very bytes to the admin port, and returns the status and the body.
+    pub async fn http(&self, request: &str) -> Result<(u16, String)> {
+        let mut stream = TcpStream::connect(self.admin.address()).await?;
+        let mut answer = Vec::new();
+        // A refusal may come before the request has been read, and then the connection is reset behind it.
+        let exchange = async {
+            let _ = stream.write_all(request.as_bytes()).await;
+            let _ = stream.read_to_end(&mut answer).await;
+        };
+        timeout(wait::DEADLINE, exchange).await?;
+        ensure!(!answer.is_empty(), "the connection was closed with no answer");
+        let answer = String::from_utf8(answer)?;
+        let (head, body) = answer.split_once("\r\n\r\n").context("the answer has no head")?;
+        Ok((head.split(' ').nth(1).context("the answer has no status")?.parse()?, body.into()))
+    }
+}
