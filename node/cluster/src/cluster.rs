@@ -159,6 +159,7 @@ impl Cluster {
             folder_id: presence.folder_id,
             leader: leadership.leader.map(describe),
             voters,
+            voters_changing: leadership.voters().0.len() > 1,
             has_quorum: group.as_ref().is_some_and(|group| group.has_quorum(node)),
             position: group.map(|group| group.position()).unwrap_or_default(),
             generation: presence.group.map_or(0, |group| group.generation),

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use firesteel_metadata::{Applied, Command, FolderId, NodeId, Rejection};
-use futures::StreamExt;
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use openraft::ReadPolicy;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
@@ -123,8 +123,12 @@ async fn ask_once(node: &Arc<Node>, errand: &Errand) -> Result<Verdict, CallErro
 }
 
 /// Fails unless this node leads.
-pub async fn run_errand(node: &Arc<Node>, group: &Group, errand: Errand) -> Result<Verdict, CallError> {
-    let run = async {
+pub fn run_errand<'a>(
+    node: &'a Arc<Node>,
+    group: &'a Group,
+    errand: Errand,
+) -> BoxFuture<'a, Result<Verdict, CallError>> {
+    let run = async move {
         match errand {
             Errand::Propose(command) => commit(group, command).await,
             Errand::ReadVersion => {
@@ -133,7 +137,9 @@ pub async fn run_errand(node: &Arc<Node>, group: &Group, errand: Errand) -> Resu
             Errand::Admit { identity, seen } => admission::admit(node, group, identity, seen).await,
         }
     };
-    timeout(DEADLINE, run).await.unwrap_or_else(|_| Err(CallError::new("the voters have not answered the leader")))
+    // Boxed, or openraft's deeply nested futures would become part of the future of everyone who proposes.
+    let too_late = |_| Err(CallError::new("the voters have not answered the leader"));
+    timeout(DEADLINE, run).map(move |outcome| outcome.unwrap_or_else(too_late)).boxed()
 }
 
 /// Commits a command, on the leader. One that would be rejected or change nothing never reaches the log.

@@ -26,6 +26,8 @@ pub struct GroupStatus {
     pub leader: Option<Voter>,
     /// While the voters change, both the old and the new ones.
     pub voters: Vec<Voter>,
+    /// The voters are changing, and for that moment a majority of the old ones is needed as well as of the new.
+    pub voters_changing: bool,
     /// A majority of the voters is reachable from here.
     pub has_quorum: bool,
     pub position: LogPosition,

@@ -156,6 +156,7 @@ pub fn settle(nodes: &[Node], voters: usize) {
                 node.metadata().version == metadata.version
                     && node.metadata().cluster_id == metadata.cluster_id
                     && (theirs.leader, &theirs.voters) == (group.leader.clone(), &group.voters)
+                    && !theirs.voters_changing
                     && theirs.voters.iter().all(|voter| voter.reachable)
                     && node.has_majority_lease(tokio::time::Instant::now())
             })
