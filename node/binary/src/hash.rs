@@ -13,6 +13,9 @@ pub fn string_hash(text: &str) -> i32 {
 
 /// The id of a type or a field: the hash of its name in lower case.
 pub fn name_id(name: &str) -> i32 {
+    if name.is_ascii() {
+        return name.bytes().fold(0, |hash, byte| mix(hash, byte.to_ascii_lowercase().into()));
+    }
     // Java lowers one UTF-16 unit at a time, so a unit never becomes two and a surrogate stays as it is.
     name.encode_utf16().fold(0, |hash, unit| {
         let lower = char::from_u32(unit.into()).and_then(|letter| letter.to_lowercase().next());

@@ -64,8 +64,7 @@ impl BinaryType {
 
     /// The id under which objects hold the affinity field.
     pub fn affinity_field_id(&self) -> Option<i32> {
-        let name = self.affinity_field.as_deref()?;
-        Some(self.fields.iter().find(|field| field.name == name).map_or_else(|| name_id(name), |field| field.id))
+        self.affinity_field.as_deref().map(name_id)
     }
 
     /// Refuses a description that is over a limit or contradicts itself.

@@ -82,7 +82,7 @@ fn wrap_elements(out: &mut Vec<u8>, reader: &mut Reader, depth: usize) -> Option
 fn skip_without_handles(reader: &mut Reader, depth: usize) -> Option<()> {
     match reader.peek().ok()? {
         _ if depth >= MAX_DEPTH => None,
-        code::HANDLE | code::PROXY => None,
+        code::HANDLE => None,
         code::OBJECT => {
             let object = Object::parse(reader.value().ok()?).ok()?;
             let mut fields = Reader::new(object.data());
@@ -91,7 +91,7 @@ fn skip_without_handles(reader: &mut Reader, depth: usize) -> Option<()> {
             }
             fields.finish().ok()
         }
-        code if code::is_container(code) => {
+        code if code::is_container(code) || code == code::PROXY => {
             reader.u8().ok()?;
             (0..reader.element_count(code).ok()?).try_for_each(|_| skip_without_handles(reader, depth + 1))
         }
