@@ -1,8 +1,11 @@
 //! kill -9 with copies to spare: nothing acknowledged is lost, and clients of the survivors see no error.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -119,6 +122,8 @@ fn two_backups_survive_two_of_five_killed_at_once() -> Result<()> {
 fn a_counter_equals_its_acknowledged_increments_through_failovers() -> Result<()> {
     /// Enough that every node is the primary of several and the backup of several.
     const COUNTERS: i64 = 32;
+    /// Far less than it takes to suspect the frozen node. No outcome depends on it, only how many writes are retried.
+    const GATHERING: Duration = Duration::from_millis(50);
     alone(async {
         let mut cluster = cluster_of(3).await?;
         let cache = cluster.create_cache(CACHE).await?;
@@ -140,7 +145,13 @@ fn a_counter_equals_its_acknowledged_increments_through_failovers() -> Result<()
             }
             let faults = async {
                 all_advance(&counters).await?;
+                // A kill alone rarely falls between a write's replication and its answer. While a backup is frozen,
+                // writes gather there: they reach it when it wakes, and their answers die with the victim.
+                let backup = (victim + 1) % 3;
+                cluster[backup].freeze()?;
+                tokio::time::sleep(GATHERING).await;
                 cluster[victim].kill()?;
+                cluster[backup].thaw()?;
                 all_advance(&counters).await?;
                 cluster.start([victim]).await?;
                 all_advance(&counters).await

@@ -1,6 +1,6 @@
-//! A node that is frozen, replaced, and wakes believing that it is still a primary.
+//! SIGSTOP: a node falls silent, is replaced, and wakes believing that it is still a primary.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use firesteel_e2e::{
     Ledger,
     thin::{self, CacheSpec, LossPolicy},
@@ -26,6 +26,29 @@ fn a_frozen_leader_serves_nothing_stale_and_rejoins() -> Result<()> {
     alone(freeze_and_thaw(Role::Leader))
 }
 
+/// A kill cannot show this: a write that was sent is delivered even if its sender dies.
+#[test]
+fn a_write_waits_for_a_frozen_backup_until_that_copy_is_dropped() -> Result<()> {
+    alone(async {
+        let mut cluster = cluster_of(3).await?;
+        let (primary, backup) = (Role::Leader.find(&cluster).await?, Role::Follower.find(&cluster).await?);
+        let cache = cluster[primary].connect().await?.create_cache(CACHES[0]).await?;
+        Ledger::load(&cache, KEYS).await?;
+        let (map, copy) = (cache.partition_map().await?, cluster[backup].connect().await?.cache(CACHES[0].name));
+        let mut shared = None;
+        for key in (0..KEYS).filter(|&key| map.primary(key) == cache.connection().node()) {
+            shared = copy.peek(key).await?.map(|_| key).or(shared);
+        }
+        let key = shared.context("the two nodes share no key")?;
+
+        cluster[backup].freeze()?;
+        cache.put(key, &value(key, 1)).await?;
+        let status = cluster.admin(primary).status().await?;
+        assert!(status.under_replicated_partitions > 0, "acknowledged without an in-sync copy: {status:#?}");
+        cluster.finish()
+    })
+}
+
 async fn freeze_and_thaw(role: Role) -> Result<()> {
     let mut cluster = cluster_of(3).await?;
     let victim = role.find(&cluster).await?;
@@ -48,6 +71,7 @@ async fn freeze_and_thaw(role: Role) -> Result<()> {
     // These wait in the victim's socket, so it meets them before it can have heard any news.
     let reads: Vec<_> = to_read.iter().map(|&(cache, key)| sleeper.cache(cache).get(key)).collect();
     let writes: Vec<_> = to_write.iter().map(|&(cache, key)| sleeper.cache(cache).put(key, &value(key, 2))).collect();
+    // Awaiting anything lets the connection write them out.
     other.cache_names().await?;
     cluster[victim].thaw()?;
 
@@ -71,5 +95,5 @@ async fn freeze_and_thaw(role: Role) -> Result<()> {
 fn version(key: i64, reply: Result<Option<Vec<u8>>, thin::Error>) -> Result<u32> {
     let found = reply?;
     let version = (0..3).find(|&version| found.as_deref() == Some(&value(key, version)));
-    version.ok_or_else(|| anyhow::anyhow!("key {key} holds {found:?}"))
+    version.with_context(|| format!("key {key} holds {found:?}"))
 }
