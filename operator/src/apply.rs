@@ -1,0 +1,150 @@
+//! Carries out a step. It decides nothing, and every write is conditional on the objects that the plan was made from.
+
+use firesteel_admin::{BaselineChange, Expected};
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::Pod;
+use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
+use kube::{Api, ResourceExt};
+use serde_json::json;
+
+use crate::manifests::{self, Part};
+use crate::observe::{Objects, admin_client};
+use crate::observed::Observed;
+use crate::parts::PartCache;
+use crate::resource::IgniteCluster;
+use crate::step::Step;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Not a fault: the next turn plans from the newer objects.
+    #[error("an object changed after it was read")]
+    Outdated,
+    #[error("the API server refused: {0}")]
+    Refused(String),
+    #[error(transparent)]
+    Kubernetes(kube::Error),
+    #[error(transparent)]
+    Grid(#[from] firesteel_admin::Error),
+    #[error("cannot build the object: {0}")]
+    Manifest(#[from] serde_json::Error),
+}
+
+impl From<kube::Error> for Error {
+    fn from(error: kube::Error) -> Self {
+        match error {
+            kube::Error::Api(status) if status.is_conflict() || status.is_already_exists() || status.is_not_found() => {
+                Self::Outdated
+            }
+            kube::Error::Api(status) => Self::Refused(status.message),
+            other => Self::Kubernetes(other),
+        }
+    }
+}
+
+pub struct Applier<'a> {
+    pub client: &'a kube::Client,
+    pub parts: &'a PartCache,
+    pub cluster: &'a IgniteCluster,
+    pub image: &'a str,
+    pub seen: &'a Observed,
+    pub objects: &'a Objects,
+}
+
+impl Applier<'_> {
+    pub async fn apply(&self, step: &Step) -> Result<(), Error> {
+        match step {
+            Step::WriteParts(parts) => {
+                for &part in parts {
+                    self.write_part(part).await?;
+                }
+                Ok(())
+            }
+            Step::CreateSet { replicas } => {
+                self.sets().create(&PostParams::default(), &self.wanted_set(*replicas)?).await?;
+                Ok(())
+            }
+            Step::UpdateTemplate => self.update_template().await,
+            Step::Resize { to, .. } => self.resize(*to).await,
+            Step::SetBaseline(nodes) => self.set_baseline(nodes).await,
+            Step::ReplacePod(name) => self.delete_pod(name).await,
+            Step::Reform(survivors) => self.reform(survivors).await,
+            Step::Wait(_) | Step::Refuse(_) | Step::Stopped | Step::Settled => Ok(()),
+        }
+    }
+
+    /// Creating, and never an upsert, so that an object which someone made meanwhile is not taken over.
+    async fn write_part(&self, part: Part) -> Result<(), Error> {
+        let api = self.parts.api(part, &self.namespace());
+        let mut manifest = part.manifest(self.cluster);
+        match self.objects.parts.iter().find(|(other, _)| *other == part) {
+            None => api.create(&PostParams::default(), &serde_json::from_value(manifest)?).await?,
+            Some((_, object)) => {
+                manifest["metadata"]["resourceVersion"] = object.resource_version().into();
+                api.patch(&object.name_any(), &PatchParams::default(), &Patch::Merge(manifest)).await?
+            }
+        };
+        Ok(())
+    }
+
+    async fn update_template(&self) -> Result<(), Error> {
+        let mut set = self.objects.set.clone().ok_or(Error::Outdated)?;
+        let wanted = self.wanted_set(0)?;
+        set.annotations_mut().extend(wanted.annotations().clone());
+        set.spec.get_or_insert_default().template = wanted.spec.unwrap_or_default().template;
+        self.sets().replace(&set.name_any(), &PostParams::default(), &set).await?;
+        Ok(())
+    }
+
+    async fn resize(&self, replicas: u16) -> Result<(), Error> {
+        let set = self.objects.set.as_ref().ok_or(Error::Outdated)?;
+        let patch = json!({"metadata": {"resourceVersion": set.resource_version()}, "spec": {"replicas": replicas}});
+        self.sets().patch(&set.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
+        Ok(())
+    }
+
+    async fn set_baseline(&self, nodes: &[String]) -> Result<(), Error> {
+        let grid = self.seen.grid.as_ref().ok_or(Error::Outdated)?;
+        self.admin(&grid.via)?.change_baseline(BaselineChange::Set, nodes.to_vec()).await?;
+        Ok(())
+    }
+
+    async fn delete_pod(&self, name: &str) -> Result<(), Error> {
+        let pod = self.objects.pods.get(name).ok_or(Error::Outdated)?;
+        let same = Preconditions { uid: pod.uid(), resource_version: pod.resource_version() };
+        let pods = Api::<Pod>::namespaced(self.client.clone(), &self.namespace());
+        pods.delete(name, &DeleteParams::default().preconditions(same)).await?;
+        Ok(())
+    }
+
+    /// Moves on only after a clear refusal. After any other error the call may have taken effect.
+    async fn reform(&self, survivors: &[String]) -> Result<(), Error> {
+        let mut refusal = Error::Outdated;
+        for name in survivors {
+            match self.admin(name)?.reform().await {
+                Ok(_) => return Ok(()),
+                Err(error @ firesteel_admin::Error::Refused { status: 400..500, .. }) => refusal = error.into(),
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Err(refusal)
+    }
+
+    /// Reaches the pod only while it is in the grid that it was seen in.
+    fn admin(&self, name: &str) -> Result<firesteel_admin::Client, Error> {
+        let client = self.objects.pods.get(name).and_then(|pod| admin_client(self.cluster, pod));
+        let (client, id) = client.zip(self.seen.pod(name).and_then(|pod| pod.cluster_id())).ok_or(Error::Outdated)?;
+        Ok(client.expecting(Expected::ClusterId(id.to_owned())))
+    }
+
+    fn wanted_set(&self, replicas: u16) -> Result<StatefulSet, Error> {
+        Ok(serde_json::from_value(manifests::stateful_set(self.cluster, self.image, replicas))?)
+    }
+
+    fn sets(&self) -> Api<StatefulSet> {
+        Api::namespaced(self.client.clone(), &self.namespace())
+    }
+
+    fn namespace(&self) -> String {
+        self.cluster.namespace().unwrap_or_default()
+    }
+}

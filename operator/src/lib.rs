@@ -1,1 +1,0 @@
-//! The Kubernetes operator for Firesteel.
