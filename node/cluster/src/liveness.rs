@@ -16,6 +16,8 @@ use crate::proposals::{DEADLINE, commit};
 const RECONNECTION_GRACE: Duration = Duration::from_secs(2);
 /// A new leader refuses writes until the voters have answered it once.
 const RETRY: Duration = Duration::from_millis(10);
+/// A seat cannot be freed while no other node is online.
+const RETRY_REJECTED: Duration = Duration::from_secs(1);
 
 pub async fn run(node: Arc<Node>, group: Arc<Group>) {
     let (mut leadership, mut states, mut peers) = (group.leadership.clone(), group.state.clone(), node.peers.changes());
@@ -60,7 +62,7 @@ pub async fn run(node: Arc<Node>, group: Arc<Group>) {
             // One at a time, since what we believe of the others may change while it commits.
             if let Some(command) = commands.into_iter().next() {
                 look_again = Some(match timeout(DEADLINE, commit(&group, command)).await {
-                    Ok(Ok(Err(_rejected))) => TICK * 5,
+                    Ok(Ok(Err(_))) => RETRY_REJECTED,
                     _ => RETRY,
                 });
             }

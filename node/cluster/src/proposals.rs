@@ -101,7 +101,8 @@ pub async fn ask_leader(node: &Arc<Node>, errand: &Errand, patience: Duration) -
 fn missing_majority(node: &Node) -> Option<CallError> {
     let leadership = node.group().filter(|group| !group.has_quorum(node))?.leadership();
     let absent = leadership.voters().all().into_iter().filter(|voter| !node.reaches(*voter));
-    let names: Vec<String> = absent.map(|voter| leadership.name_of(voter)).collect();
+    let mut names: Vec<String> = absent.map(|voter| leadership.name_of(voter)).collect();
+    names.sort();
     (!names.is_empty()).then(|| CallError(format!("there is no majority without the voters {}", names.join(", "))))
 }
 

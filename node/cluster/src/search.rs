@@ -150,7 +150,7 @@ impl Search<'_> {
         }
         let group = match node.group().filter(|group| group.id == id) {
             Some(group) => group,
-            None => match self.withdraw("").await {
+            None => match self.withdraw("the cluster has moved on to another group").await {
                 Progress::Joined => return Ok(Progress::Joined),
                 Progress::Waiting(_) => Group::enter(node, id).await?,
             },

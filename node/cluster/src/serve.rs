@@ -15,7 +15,7 @@ use crate::raft::network::SNAPSHOT_TIMEOUT;
 use crate::transport::calls::{self, CallError, Reply};
 use crate::transport::frames::{FrameReader, Outbox};
 use crate::transport::net::Stream;
-use crate::{admission, proposals, publish, reform};
+use crate::{admission, control, proposals, publish, reform};
 
 /// Further calls are refused, and their callers try again.
 const MAX_CALLS_IN_FLIGHT: usize = 1024;
@@ -79,10 +79,11 @@ async fn within_deadline(wait: impl Future<Output = ()>) -> Reply {
     Reply::new(timeout(proposals::DEADLINE, wait).await.map_err(|_| CallError::new("the version has not arrived")))
 }
 
-fn pong(node: &Node, caller: &Contact, presence: Presence, version: u64) -> Pong {
-    // Only answers to our own pings are recorded, which keeps them in order. This just makes us ask sooner.
-    if let Some(peer) = node.peers.get(caller.node_id).filter(|peer| peer.presence() != Some(presence)) {
-        peer.wake.notify_one();
+fn pong(node: &Arc<Node>, caller: &Contact, presence: Presence, version: u64) -> Pong {
+    // Only answers to our own pings are recorded, which keeps them in order. This makes us ask sooner, or again if we
+    // had forgotten the caller while it was away.
+    if node.peers.get(caller.node_id).and_then(|peer| peer.presence()) != Some(presence) {
+        control::meet(node, caller);
     }
     let metadata = node.metadata();
     let same_cluster = presence.group.is_some_and(|group| group.cluster_id == metadata.cluster_id);

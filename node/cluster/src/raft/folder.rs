@@ -26,7 +26,7 @@ const LABEL_FILE: &str = "node.json";
 #[serde(rename_all = "camelCase")]
 struct Label {
     format: u32,
-    /// Optional only so that a later format is reported as such, whatever it keeps here.
+    /// It has a default only so that a later format is reported as such, whatever it keeps here.
     #[serde(default)]
     consistent_id: String,
 }

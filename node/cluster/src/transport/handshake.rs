@@ -63,7 +63,7 @@ pub enum HandshakeError {
     Incompatible(RangeInclusive<u16>),
     #[error("the greeting is malformed: {0}")]
     Malformed(String),
-    #[error("no greeting came within {HANDSHAKE_TIMEOUT:?}")]
+    #[error("the handshake did not finish within {HANDSHAKE_TIMEOUT:?}")]
     TimedOut,
     #[error(transparent)]
     Io(#[from] io::Error),

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use firesteel_metadata::{BaselinePolicy, MemberStatus};
+use firesteel_metadata::{BaselinePolicy, Command, Departure, MemberStatus};
 use tokio::time::Instant;
 
 use crate::rig::{Folders, Rig, note, settle, take_leader, wait_until};
@@ -113,10 +113,7 @@ fn a_lease_is_outwaited_before_its_holder_counts_as_deposed() {
         holder.has_lease_from(grantor.node_id(), Instant::now())
     });
     holder.pause();
-    let down = firesteel_metadata::Command::MarkDown {
-        node: holder.node_id(),
-        departure: firesteel_metadata::Departure::Offline,
-    };
+    let down = Command::MarkDown { node: holder.node_id(), departure: Departure::Offline };
     let applied = nodes[1].run(nodes[1].propose(down)).unwrap();
     grantor.run(grantor.catch_up()).unwrap();
     assert!(!holder.has_lease_from(grantor.node_id(), grantor.deposed_leases_end().max(Instant::now())));

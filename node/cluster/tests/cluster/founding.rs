@@ -1,7 +1,8 @@
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
-use firesteel_cluster::{ClusterConfig, Error, Seeds};
+use firesteel_cluster::{Candidate, ClusterConfig, Discovery, DiscoveryError, Error, Founding, Seeds, Survey};
+use futures::future::BoxFuture;
 
 use crate::rig::{Folders, Node, Rig, note, settle};
 
@@ -71,6 +72,38 @@ fn a_restarted_seed_finds_the_cluster_through_its_folder() {
     nodes.push(rig.start(0));
     settle(&nodes, 3);
     assert_eq!(nodes[2].metadata().cluster_id, cluster_id);
+}
+
+/// As on Kubernetes: the list is complete, and the right to found comes from elsewhere.
+struct Registry;
+
+impl Discovery for Registry {
+    fn addresses(&self) -> BoxFuture<'_, Result<Vec<SocketAddr>, DiscoveryError>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+
+    fn may_found<'a>(
+        &'a self,
+        _: &'a Candidate,
+        survey: &'a Survey,
+    ) -> BoxFuture<'a, Result<Founding, DiscoveryError>> {
+        assert_eq!(survey.answers, []);
+        Box::pin(async { Ok(Founding::Found) })
+    }
+}
+
+#[test]
+fn a_silent_recorded_peer_blocks_a_founding_unless_discovery_knows_better() {
+    let rig = Rig::networked(Folders::Kept);
+    let mut nodes = rig.cluster(2);
+    nodes[1].pause();
+    drop(nodes.remove(0));
+    rig.seeds.0.lock().clear();
+    rig.start(0).wait_for_reason(&format!("0.0.0.0:{} is silent", nodes[0].address.port()));
+
+    let restarted = Node::start(ClusterConfig { discovery: Arc::new(Registry), ..rig.config(0) });
+    restarted.run(restarted.joined());
+    assert_ne!(restarted.metadata().cluster_id, nodes[0].metadata().cluster_id);
 }
 
 #[test]
