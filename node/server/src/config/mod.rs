@@ -24,7 +24,7 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 pub use self::flags::Flags;
 pub use self::settings::MIN_MEMORY_BYTES;
 use self::settings::SETTINGS;
-pub use self::value::{BaselineMode, LogFilter, LogFormat, Ports, show_size};
+pub use self::value::{BaselineMode, LogFilter, LogFormat, Ports};
 
 pub const DEFAULT_CLIENT_PORTS: Ports = Ports::starting_at(10800);
 pub const DEFAULT_HTTP_PORTS: Ports = Ports::starting_at(8080);

@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use bytesize::ByteSize;
 use firesteel_cluster::{Cluster, ClusterConfig, Discovery, Seeds, kept_consistent_id};
 use firesteel_connectors::{ThinConfig, ThinServer};
 use firesteel_grid::{Grid, GridConfig};
@@ -29,7 +30,7 @@ use tracing::{error, info, warn};
 
 use self::listen::Listeners;
 use crate::admin::{self, Phase};
-use crate::config::{Config, DEFAULT_HTTP_PORTS, DEFAULT_PEER_PORTS, Environment, Flags, show_size};
+use crate::config::{Config, DEFAULT_HTTP_PORTS, DEFAULT_PEER_PORTS, Environment, Flags};
 use crate::signals::StopSignals;
 use crate::{EXIT_FAILURE, VERSION};
 
@@ -94,7 +95,7 @@ async fn live(config: &Config) -> anyhow::Result<()> {
         client = %advertised.client,
         peer = %advertised.peer,
         admin = %advertised.admin,
-        memory = memory_budget.map(show_size),
+        memory = memory_budget.map(|bytes| ByteSize(bytes).to_string()),
         "starting"
     );
     let cluster = Cluster::new(ClusterConfig {
@@ -202,8 +203,8 @@ fn memory_budget(config: &Config) -> Option<u64> {
     let available = memory::available();
     match (config.memory_bytes, available) {
         (Some(given), Some(available)) if given > available => warn!(
-            memory = show_size(given),
-            available = show_size(available),
+            memory = %ByteSize(given),
+            available = %ByteSize(available),
             "the memory budget is more than this process can have, so the system may kill it when it fills"
         ),
         (None, None) => warn!("this system does not say how much memory it has, so there is no limit; set --memory"),
