@@ -240,6 +240,15 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn no_frame_follows_one_that_was_too_large() {
+        let (outbox, mut written) = (Outbox::default(), Vec::new());
+        outbox.push(|out| *out = vec![0; HEADER_BYTES + MAX_FRAME_BYTES + 1]);
+        outbox.push(|out| out.push(1));
+        assert!(outbox.write_to(&mut written).await.to_string().contains("limit"));
+        assert!(written.is_empty());
+    }
+
+    #[tokio::test]
     async fn a_peer_that_does_not_read_loses_its_connection() {
         let (near, _far) = duplex(16);
         let outbox = Outbox::default();

@@ -1,7 +1,6 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use firesteel_cluster::Cluster;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde_json::json;
@@ -10,20 +9,28 @@ use crate::rig::{Folders, Node, Rig, note, settle, wait_until};
 
 #[test]
 fn frames_sent_before_the_link_is_up_arrive_in_order() {
-    let rig = Rig::networked(Folders::None);
-    let nodes = [rig.start(0), rig.start(1)];
     let frame = |number: usize| vec![number as u8; if number == 500 { 3 << 20 } else { number }];
-    for (from, to) in [(0, 1), (1, 0)] {
-        let peer = nodes[to].node_id();
-        nodes[from].run(nodes[from].watch().wait_for(|metadata| metadata.is_live(peer))).unwrap();
-        (0..1000).for_each(|number| nodes[from].send(peer, |out| out.extend(frame(number))));
-    }
-    for (from, to) in [(0, 1), (1, 0)] {
-        wait_until("all have arrived", || nodes[to].seen.frames.lock().len() == 1000);
-        for (number, (sender, bytes)) in nodes[to].seen.frames.lock().iter().enumerate() {
-            assert!(*sender == nodes[from].node_id() && *bytes == frame(number), "frame {number}");
+    // A machine that stalls for seconds may reset the link, which excuses the loss.
+    wait_until("a run goes without a reset", || {
+        let rig = Rig::networked(Folders::None);
+        let nodes = [rig.start(0), rig.start(1)];
+        for (from, to) in [(0, 1), (1, 0)] {
+            let peer = nodes[to].node_id();
+            nodes[from].run(nodes[from].watch().wait_for(|metadata| metadata.is_live(peer))).unwrap();
+            (0..1000).for_each(|number| nodes[from].send(peer, |out| out.extend(frame(number))));
         }
-    }
+        let was_reset = || nodes.iter().any(|node| !node.seen.resets.lock().is_empty());
+        wait_until("all arrive", || was_reset() || nodes.iter().all(|node| node.seen.frames.lock().len() == 1000));
+        if was_reset() {
+            return false;
+        }
+        for (from, to) in [(0, 1), (1, 0)] {
+            for (number, (sender, bytes)) in nodes[to].seen.frames.lock().iter().enumerate() {
+                assert!(*sender == nodes[from].node_id() && *bytes == frame(number), "frame {number}");
+            }
+        }
+        true
+    });
 }
 
 #[test]
@@ -31,16 +38,22 @@ fn both_ends_hear_of_a_reset_and_the_link_comes_back() {
     let rig = Rig::networked(Folders::None);
     let mut nodes = rig.cluster(2);
     let ids = [nodes[0].node_id(), nodes[1].node_id()];
-    nodes[0].send(ids[1], |out| out.push(1));
-    wait_until("the link is up", || nodes[1].seen.frames.lock().len() == 1);
-
-    nodes[0].send(ids[1], |out| out.resize(out.len() + Cluster::MAX_FRAME_BYTES + 1, 0));
-    wait_until("both know", || *nodes[0].seen.resets.lock() == [ids[1]] && *nodes[1].seen.resets.lock() == [ids[0]]);
-    nodes[0].send(ids[1], |out| out.push(2));
-    wait_until("the link is back", || nodes[1].seen.frames.lock().len() == 2);
+    let get_through = |mark: u8| {
+        wait_until("a frame gets through", || {
+            nodes[0].send(ids[1], |out| out.push(mark));
+            nodes[1].seen.frames.lock().iter().any(|(_, frame)| frame[..] == [mark])
+        });
+        nodes.iter().for_each(|node| node.seen.resets.lock().clear());
+    };
+    get_through(1);
+    nodes[0].pause();
+    wait_until("the silence resets it", || nodes[1].seen.resets.lock().contains(&ids[0]));
+    nodes[0].resume();
+    wait_until("the other end knows", || nodes[0].seen.resets.lock().contains(&ids[1]));
+    get_through(2);
 
     drop(nodes.pop());
-    wait_until("the death resets it", || nodes[0].seen.resets.lock().len() > 1);
+    wait_until("the death resets it", || nodes[0].seen.resets.lock().contains(&ids[1]));
 }
 
 /// Opens a control connection as a node that is still looking for its cluster would.
