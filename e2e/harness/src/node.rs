@@ -105,7 +105,11 @@ impl Node {
 
     pub fn lose_folder(&mut self) -> Result<()> {
         ensure!(matches!(self.state, State::Down), "{} is still up", self.name);
-        Ok(fs::remove_dir_all(&self.data)?)
+        // A node that was killed as it started may not have made one.
+        if self.data.exists() {
+            fs::remove_dir_all(&self.data)?;
+        }
+        Ok(())
     }
 
     /// All that it has printed, over all its runs.

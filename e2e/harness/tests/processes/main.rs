@@ -7,6 +7,7 @@ mod failover;
 mod formation;
 mod freeze;
 mod loss;
+mod overlapping;
 mod planned;
 mod replicated;
 
