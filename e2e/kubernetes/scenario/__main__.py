@@ -1,0 +1,71 @@
+"""Runs the steps until one fails, and then prints what is needed to see why."""
+
+import argparse
+import secrets
+import signal
+import sys
+import time
+import traceback
+from contextlib import ExitStack
+
+from .kube import Kube
+from .steps import Scenario
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="e2e/kubernetes/run",
+        description="With no arguments, tests this tree's binaries on a private Kubernetes. With these, tests an image "
+        "on your cluster: it installs the CRD, a ClusterRole and two namespaces there, and removes them at the end.",
+    )
+    parser.add_argument("--kubeconfig", required=True, metavar="FILE", help="its current context is used")
+    parser.add_argument("--image", required=True, metavar="NAME:TAG", help="an image that the cluster can pull")
+    parser.add_argument("--rig", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if ":" not in arguments.image.rsplit("/", 1)[-1]:
+        parser.error("--image needs a tag")
+    return arguments
+
+
+def diagnose(kube: Kube) -> None:
+    def show(*arguments: str) -> None:
+        print(f"\n===== kubectl -n {kube.namespace} {' '.join(arguments)}\n{kube.attempt(*arguments)}", end="")
+
+    show("get", "igniteclusters,configmaps", "--output=yaml")
+    show("get", "pods,statefulsets", "--output=wide")
+    show("get", "events", "--sort-by=.metadata.creationTimestamp")
+    for pod in kube.attempt("get", "pods", "--output=name").splitlines():
+        if pod.startswith("pod/"):
+            show("logs", pod, "--tail=150")
+            show("logs", pod, "--tail=40", "--previous")
+            if pod.startswith("pod/demo-"):
+                show("exec", pod, "--", "firesteel", "status")
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    # So that a test that is told to stop still cleans up.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    kube = Kube(arguments.kubeconfig, f"firesteel-e2e-{secrets.token_hex(3)}")
+    passed = 0
+    with ExitStack() as clean_up:
+        scenario = Scenario(kube, arguments.image, clean_up, on_rig=arguments.rig)
+        steps = scenario.steps()
+        for step in steps:
+            name, start = step.__name__.replace("_", " "), time.monotonic()
+            try:
+                step()
+            except Exception:  # noqa: BLE001 - whatever went wrong, the pods' logs must be shown before they go
+                failure = traceback.format_exc()
+                diagnose(scenario.operator)
+                diagnose(kube)
+                print(f"\nFAILED: {name}\n{failure}", flush=True)
+                break
+            passed += 1
+            print(f"ok {time.monotonic() - start:5.1f} s  {name}", flush=True)
+    print(f"kubernetes: {passed} passed, {len(steps) - passed} failed")
+    return 0 if passed == len(steps) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
