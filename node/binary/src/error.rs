@@ -24,6 +24,8 @@ pub enum Error {
     MalformedEnvelope,
     #[error("a handle does not point at an earlier object")]
     DanglingHandle,
+    #[error("the value is too tangled to copy: its handles overlap, or it is both very large and deeply nested")]
+    TooTangled,
     #[error("a key cannot be null")]
     NullKey,
     /// The caller's metadata may be behind: the client can have registered the schema through another node.

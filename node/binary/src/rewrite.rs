@@ -9,11 +9,14 @@ use std::collections::HashMap;
 
 use crate::hash::bytes_hash;
 use crate::object::{self, HEADER_BYTES, flag};
-use crate::{Error, MAX_DEPTH, Object, Reader, code, schema_id, wrap};
+use crate::{Error, MAX_DEPTH, Object, Reader, code, wrap};
 
-/// How much larger than its source a copy may get. Wider offsets account for less than this; only handles into the
-/// middle of other values, which make the same bytes count many times, can reach it.
-const MAX_GROWTH: usize = 4;
+/// How many times over the source may be read. An honest value is read once, and a part of it again if a handle draws
+/// in what surrounds that part. Handles into the middle of other values could have the same bytes read without end.
+const MAX_READINGS: usize = 2;
+/// An object's hash covers all that is nested in it, so deep nesting hashes the same bytes many times. This much on top
+/// of what may be read keeps any depth possible for a value of ordinary size, and costs some tens of milliseconds.
+const SPARE_HASHING_BYTES: usize = 64 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Form {
@@ -33,7 +36,9 @@ enum Place {
 /// A copy of the value at `root` that needs nothing else of `source`.
 pub(crate) fn rewrite(source: &[u8], root: usize, form: Form) -> Result<Vec<u8>, Error> {
     let mut out = Vec::new();
-    Rewriter::new(source, form, &mut out).copy(root, Place::Free, 0)?;
+    let reading = source.len().saturating_mul(MAX_READINGS);
+    let mut budget = Budget { reading, hashing: reading.saturating_add(SPARE_HASHING_BYTES) };
+    Rewriter::new(source, form, &mut out, &mut budget).copy(root, Place::Free, 0)?;
     Ok(out)
 }
 
@@ -45,7 +50,8 @@ pub(crate) fn layout(object: &Object, form: Form, last_offset: Option<usize>) ->
         flags |= flag::COMPACT_FOOTER;
     }
     match last_offset {
-        None if form == Form::Canonical => (flags, schema_id([])),
+        // Java writes another id for no fields and reads any; pyignite writes and reads only this one.
+        None if form == Form::Canonical => (flags, 0),
         None => (flags, object.schema_id),
         Some(..0x100) => (flags | flag::HAS_SCHEMA | flag::ONE_BYTE_OFFSETS, object.schema_id),
         Some(..0x1_0000) => (flags | flag::HAS_SCHEMA | flag::TWO_BYTE_OFFSETS, object.schema_id),
@@ -57,19 +63,29 @@ fn le_bytes(length: usize) -> [u8; 4] {
     (length as u32).to_le_bytes()
 }
 
+/// The bytes of work that are left, which keeps both time and memory linear in the size of the source.
+struct Budget {
+    reading: usize,
+    hashing: usize,
+}
+
+fn spend(left: &mut usize, bytes: usize) -> Result<(), Error> {
+    *left = left.checked_sub(bytes).ok_or(Error::TooTangled)?;
+    Ok(())
+}
+
 struct Rewriter<'a> {
     source: &'a [u8],
     form: Form,
     out: &'a mut Vec<u8>,
-    out_limit: usize,
+    budget: &'a mut Budget,
     /// From the position in `source` of each object and container met so far to its position in `out`.
     written: HashMap<usize, usize>,
 }
 
 impl<'a> Rewriter<'a> {
-    fn new(source: &'a [u8], form: Form, out: &'a mut Vec<u8>) -> Self {
-        let out_limit = out.len().saturating_add(source.len().saturating_mul(MAX_GROWTH)).min(i32::MAX as usize);
-        Self { source, form, out, out_limit, written: HashMap::new() }
+    fn new(source: &'a [u8], form: Form, out: &'a mut Vec<u8>, budget: &'a mut Budget) -> Self {
+        Self { source, form, out, budget, written: HashMap::new() }
     }
 
     /// Copies the value at `at`, and returns where it ends in the source.
@@ -77,14 +93,12 @@ impl<'a> Rewriter<'a> {
         if depth > MAX_DEPTH {
             return Err(Error::TooDeep);
         }
-        if self.out.len() > self.out_limit {
-            return Err(Error::DanglingHandle);
-        }
         let mut reader = Reader::at(self.source, at)?;
         let code = reader.peek()?;
         if code == code::HANDLE {
             reader.u8()?;
             let target = reader.handle_target()?;
+            spend(&mut self.budget.reading, reader.position() - at)?;
             if !self.write_handle(target) {
                 // The target lies outside what has been copied so far, and takes the handle's place.
                 let code = self.source[target];
@@ -95,7 +109,8 @@ impl<'a> Rewriter<'a> {
             }
         } else if self.write_handle(at) {
             // We are inside something that was drawn in, and have come upon a part that was copied before it.
-            self.out_limit = self.out_limit.saturating_sub(Self::walking_cost(reader.value_within_buffer()?));
+            let skipped = reader.value_within_buffer()?;
+            spend(&mut self.budget.reading, if code == code::OBJECT { HEADER_BYTES } else { skipped.len() })?;
         } else if code == code::OBJECT {
             self.written.insert(at, self.out.len());
             return self.copy_object(at, depth);
@@ -103,17 +118,13 @@ impl<'a> Rewriter<'a> {
             self.written.insert(at, self.out.len());
             reader.u8()?;
             let count = reader.element_count(code)?;
+            spend(&mut self.budget.reading, reader.position() - at)?;
             self.out.extend_from_slice(reader.since(at));
             return (0..count).try_fold(reader.position(), |next, _| self.copy(next, place, depth + 1));
         } else {
             self.copy_leaf(reader.value()?, place, depth)?;
         }
         Ok(reader.position())
-    }
-
-    /// Skipping a container takes as long as copying it, so it is charged to the same budget.
-    fn walking_cost(value: &[u8]) -> usize {
-        if value[0] == code::OBJECT { 0 } else { value.len() }
     }
 
     /// Writes a handle to the copy of what is at `target`, if there is such a copy.
@@ -126,16 +137,18 @@ impl<'a> Rewriter<'a> {
     }
 
     fn copy_leaf(&mut self, value: &[u8], place: Place, depth: usize) -> Result<(), Error> {
+        if (self.form, place, value[0]) == (Form::Canonical, Place::Free, code::WRAPPED) {
+            let (buffer, root) = wrap::open_envelope(value)?;
+            spend(&mut self.budget.reading, value.len() - buffer.len())?;
+            return Rewriter::new(buffer, self.form, self.out, self.budget).copy(root, place, depth + 1).map(drop);
+        }
+        spend(&mut self.budget.reading, value.len())?;
         match (self.form, place, value) {
             (Form::Canonical, _, [code::BOOL, truth]) => self.out.extend_from_slice(&[code::BOOL, (*truth).min(1)]),
             (Form::Canonical, _, [code::DECIMAL, ..]) => self.copy_shortest_decimal(value)?,
             (Form::Canonical, Place::Free, [code::BINARY_ENUM, body @ ..]) => {
                 self.out.push(code::ENUM);
                 self.out.extend_from_slice(body);
-            }
-            (Form::Canonical, Place::Free, [code::WRAPPED, ..]) => {
-                let (buffer, root) = wrap::open_envelope(value)?;
-                Rewriter::new(buffer, self.form, self.out).copy(root, place, depth + 1)?;
             }
             _ => self.out.extend_from_slice(value),
         }
@@ -160,6 +173,7 @@ impl<'a> Rewriter<'a> {
 
     fn copy_object(&mut self, at: usize, depth: usize) -> Result<usize, Error> {
         let object = Object::parse_at(self.source, at)?;
+        spend(&mut self.budget.reading, object.length - (object.raw_start - object.fields_start))?;
         let start = self.out.len();
         self.out.extend_from_slice(&object.bytes()[..object.fields_start]);
 
@@ -177,6 +191,7 @@ impl<'a> Rewriter<'a> {
         }
         let raw_start = self.out.len() - start;
         self.out.extend_from_slice(&object.bytes()[object.raw_start..object.footer_start]);
+        spend(&mut self.budget.hashing, self.out.len() - start)?;
         let hash = bytes_hash(&self.out[start + object.fields_start..]);
 
         let (flags, schema_id) = layout(&object, self.form, offsets.last().copied());

@@ -34,7 +34,7 @@ pub fn unwrap(value: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
 }
 
 /// Appends a stored value as Ignite sends it: in an envelope if it is a complex object, and with an envelope around
-/// each complex object among its elements if it is an array, a collection or a map.
+/// each complex object among its elements if it is an `Object[]`, a collection or a map.
 ///
 /// A container that may hold handles goes out unchanged, because envelopes would move their targets. The clients
 /// that can read handles also read bare objects.
@@ -42,7 +42,7 @@ pub fn unwrap(value: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
 pub fn write_wrapped(out: &mut Vec<u8>, value: &[u8]) {
     match value.first() {
         Some(&code::OBJECT) => write_envelope(out, value),
-        Some(&code) if code::is_container(code) => {
+        _ if takes_envelopes(value) => {
             let start = out.len();
             if wrap_elements(out, &mut Reader::new(value), 0).is_none() {
                 out.truncate(start);
@@ -51,6 +51,12 @@ pub fn write_wrapped(out: &mut Vec<u8>, value: &[u8]) {
         }
         _ => out.extend_from_slice(value),
     }
+}
+
+/// Java reads an envelope as a `BinaryObject`, which does not fit into an array of any class but `Object` (id -1).
+#[inline]
+fn takes_envelopes(value: &[u8]) -> bool {
+    matches!(value, [code::COLLECTION | code::MAP, ..] | [code::OBJECT_ARRAY, 0xFF, 0xFF, 0xFF, 0xFF, ..])
 }
 
 fn write_envelope(out: &mut Vec<u8>, object: &[u8]) {
@@ -64,7 +70,7 @@ fn write_envelope(out: &mut Vec<u8>, object: &[u8]) {
 fn wrap_elements(out: &mut Vec<u8>, reader: &mut Reader, depth: usize) -> Option<()> {
     let start = reader.position();
     let code = reader.peek().ok()?;
-    if code::is_container(code) && depth < MAX_DEPTH {
+    if takes_envelopes(reader.rest()) && depth < MAX_DEPTH {
         reader.u8().ok()?;
         let count = reader.element_count(code).ok()?;
         out.extend_from_slice(reader.since(start));

@@ -30,10 +30,11 @@ pub struct Style {
     pub compact: bool,
     pub least_offset_bytes: usize,
     pub unsigned_hash: bool,
+    pub empty_schema_id: i32,
 }
 
-pub const JAVA: Style = Style { compact: true, least_offset_bytes: 1, unsigned_hash: false };
-pub const FULL_FOOTERS: Style = Style { compact: false, ..JAVA };
+pub const CANONICAL: Style = Style { compact: true, least_offset_bytes: 1, unsigned_hash: false, empty_schema_id: 0 };
+pub const FULL_FOOTERS: Style = Style { compact: false, ..CANONICAL };
 
 pub fn count(count: usize) -> [u8; 4] {
     (count as i32).to_le_bytes()
@@ -96,7 +97,7 @@ pub fn object(style: Style, fields: &[&[u8]], raw: &[u8]) -> Vec<u8> {
             &TYPE_ID.to_le_bytes(),
             &hash.to_le_bytes(),
             &count(24 + data.len() + footer.len()),
-            &schema_id(1..=fields.len() as i32).to_le_bytes(),
+            &if fields.is_empty() { style.empty_schema_id } else { schema_id(1..=fields.len() as i32) }.to_le_bytes(),
             &count(if fields.is_empty() { raw_offset } else { 24 + data.len() }),
             &data,
             &footer,
@@ -186,9 +187,12 @@ pub fn trees() -> impl Strategy<Value = Tree> {
 }
 
 pub fn styles() -> impl Strategy<Value = Style> {
-    (any::<bool>(), 1..=4_usize, any::<bool>()).prop_map(|(compact, least_offset_bytes, unsigned_hash)| Style {
-        compact,
-        least_offset_bytes,
-        unsigned_hash,
-    })
+    (any::<bool>(), 1..=4_usize, any::<bool>(), prop_oneof![Just(0), Just(schema_id([]))]).prop_map(
+        |(compact, least_offset_bytes, unsigned_hash, empty_schema_id)| Style {
+            compact,
+            least_offset_bytes,
+            unsigned_hash,
+            empty_schema_id,
+        },
+    )
 }

@@ -1,17 +1,18 @@
 use std::borrow::Cow;
 
 use firesteel_binary::{
-    Error, affinity_hash, canonical_key, code, object_type_id, schema_id, string_hash, unwrap, value_hash,
+    Error, MAX_DEPTH, affinity_hash, canonical_key, code, object_type_id, schema_id, string_hash, unwrap, value_hash,
     write_wrapped,
 };
 
 use crate::model::{
-    FULL_FOOTERS, JAVA, TYPE_ID, coded, count, decimal, envelope, handle, int, list, object, registered_type, string,
+    CANONICAL, FULL_FOOTERS, TYPE_ID, coded, count, decimal, envelope, handle, int, list, object, registered_type,
+    string,
 };
 
 #[test]
 fn usual_keys_and_values_are_not_copied() {
-    let flat = object(JAVA, &[&int(1), &string("a"), &[code::NULL]], &[]);
+    let flat = object(CANONICAL, &[&int(1), &string("a"), &[code::NULL]], &[]);
     for key in [int(1), string("a"), decimal(1, &[5]), envelope(&flat, 0), flat] {
         assert!(matches!(canonical_key(&key), Ok(Cow::Borrowed(_))), "{key:?}");
         assert!(matches!(unwrap(&key), Ok(Cow::Borrowed(_))), "{key:?}");
@@ -42,15 +43,15 @@ fn what_is_not_one_key_is_refused() {
     assert_eq!(canonical_key(&envelope(&envelope(&int(1), 0), 0)), Err(Error::MalformedEnvelope));
 
     // Two footer entries for one field would let a small key expand without bound.
-    let mut aliased = object(JAVA, &[&int(1), &int(2)], &[]);
+    let mut aliased = object(CANONICAL, &[&int(1), &int(2)], &[]);
     *aliased.last_mut().unwrap() = 24;
     assert!(matches!(canonical_key(&aliased), Err(Error::MalformedObject(_))));
 }
 
 #[test]
 fn an_affinity_field_places_its_key() {
-    let (ty, nested) = (registered_type(), object(JAVA, &[&int(9)], &[]));
-    let key = object(JAVA, &[&nested, &string("owner"), &[code::NULL], &handle(nested.len() + 11)], &[]);
+    let (ty, nested) = (registered_type(), object(CANONICAL, &[&int(9)], &[]));
+    let key = object(CANONICAL, &[&nested, &string("owner"), &[code::NULL], &handle(nested.len() + 11)], &[]);
     assert_eq!(object_type_id(&key), Some(TYPE_ID));
     assert_eq!(affinity_hash(&key, None, None), Ok(i32::from_le_bytes(key[8..12].try_into().unwrap())));
     assert_eq!(affinity_hash(&key, Some(1), Some(&ty)), value_hash(&nested));
@@ -69,7 +70,7 @@ fn an_affinity_field_places_its_key() {
 
 #[test]
 fn handles_follow_their_targets_into_the_canonical_form() {
-    let [sent, canonical] = [FULL_FOOTERS, JAVA].map(|style| {
+    let [sent, canonical] = [FULL_FOOTERS, CANONICAL].map(|style| {
         let shared = object(style, &[&int(1), &int(2)], &[]);
         object(style, &[&shared, &handle(shared.len())], &[])
     });
@@ -78,22 +79,23 @@ fn handles_follow_their_targets_into_the_canonical_form() {
 
 #[test]
 fn what_a_cut_out_object_refers_to_is_drawn_in_once() {
-    let shared = object(JAVA, &[&string("shared")], &[]);
-    let child = object(JAVA, &[&handle(shared.len() + 24), &handle(shared.len() + 29)], &[]);
-    let parent = object(JAVA, &[&shared, &child], &[]);
-    let alone = object(JAVA, &[&shared, &handle(shared.len())], &[]);
+    let shared = object(CANONICAL, &[&string("shared")], &[]);
+    let child = object(CANONICAL, &[&handle(shared.len() + 24), &handle(shared.len() + 29)], &[]);
+    let parent = object(CANONICAL, &[&shared, &child], &[]);
+    let alone = object(CANONICAL, &[&shared, &handle(shared.len())], &[]);
     assert_eq!(unwrap(&envelope(&parent, 24 + shared.len())).unwrap(), alone);
 }
 
 #[test]
 fn a_cycle_is_turned_around_when_its_inner_object_is_cut_out() {
-    let pair = |outer, inner| object(JAVA, &[&int(outer), &object(JAVA, &[&int(inner), &handle(2 * 29)], &[])], &[]);
+    let pair =
+        |outer, inner| object(CANONICAL, &[&int(outer), &object(CANONICAL, &[&int(inner), &handle(2 * 29)], &[])], &[]);
     assert_eq!(unwrap(&envelope(&pair(1, 2), 29)).unwrap(), pair(2, 1));
 }
 
 #[test]
 fn a_handle_must_point_at_an_object() {
-    let buffer = [int(1), object(JAVA, &[&handle(5 + 24)], &[])].concat();
+    let buffer = [int(1), object(CANONICAL, &[&handle(5 + 24)], &[])].concat();
     assert_eq!(unwrap(&envelope(&buffer, 5)), Err(Error::DanglingHandle));
 }
 
@@ -105,15 +107,39 @@ fn overlapping_targets_cannot_inflate_a_value() {
         (0..layers).fold(vec![0; 1000], |inner, _| list(&[&coded(code::STRING, &[&count(inner.len()), &inner])]));
     let handles: Vec<_> = (0..layers).map(|layer| handle(nest.len() + 6 + 5 * layer - layer_bytes * layer)).collect();
     let root = list(&handles.iter().map(Vec::as_slice).collect::<Vec<_>>());
-    assert_eq!(unwrap(&envelope(&[&nest[..], &root].concat(), nest.len())), Err(Error::DanglingHandle));
+    assert_eq!(unwrap(&envelope(&[&nest[..], &root].concat(), nest.len())), Err(Error::TooTangled));
+}
+
+#[test]
+fn nesting_cannot_have_a_large_key_hashed_many_times_over() {
+    // The hashes in these headers are wrong, which saves computing them here too.
+    let empty = object(CANONICAL, &[&[]], &[]);
+    let nest = |inner: Vec<u8>, _| {
+        let footer_start = 24 + inner.len();
+        [&empty[..12], &count(footer_start + 1), &empty[16..20], &count(footer_start), &inner, &[24]].concat()
+    };
+    let key = |bytes| (0..MAX_DEPTH).fold(string(&"x".repeat(bytes)), nest);
+    assert!(canonical_key(&key(1000)).is_ok());
+    assert_eq!(canonical_key(&key(1 << 20)).err(), Some(Error::TooTangled));
 }
 
 #[test]
 fn a_list_with_handles_goes_out_as_it_is() {
-    let element = object(JAVA, &[&int(1)], &[]);
-    for second in [handle(element.len()), object(JAVA, &[&handle(element.len() + 24)], &[])] {
+    let element = object(CANONICAL, &[&int(1)], &[]);
+    for second in [handle(element.len()), object(CANONICAL, &[&handle(element.len() + 24)], &[])] {
         let (stored, mut out) = (list(&[&element, &second]), Vec::new());
         write_wrapped(&mut out, &stored);
         assert_eq!(out, stored);
+    }
+}
+
+#[test]
+fn only_an_array_of_any_objects_gets_envelopes() {
+    let element = object(CANONICAL, &[&int(1)], &[]);
+    let array = |type_id: i32, element: &[u8]| coded(code::OBJECT_ARRAY, &[&type_id.to_le_bytes(), &count(1), element]);
+    for (type_id, sent) in [(-1, envelope(&element, 0)), (TYPE_ID, element.clone())] {
+        let mut out = Vec::new();
+        write_wrapped(&mut out, &array(type_id, &element));
+        assert_eq!(out, array(type_id, &sent));
     }
 }

@@ -5,7 +5,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
 
-use crate::model::{JAVA, Style, Tree, envelope, handle, list, object, registered_type, seeded, styles, trees};
+use crate::model::{CANONICAL, Style, Tree, envelope, handle, list, object, registered_type, seeded, styles, trees};
 
 fn wrapped(value: &[u8]) -> Vec<u8> {
     let mut out = vec![0xEE];
@@ -48,8 +48,8 @@ proptest! {
     }
 
     #[test]
-    fn a_key_takes_javas_form_whoever_wrote_it(tree in trees(), style in styles()) {
-        let expected = tree.write(JAVA);
+    fn a_key_takes_one_form_whoever_wrote_it(tree in trees(), style in styles()) {
+        let expected = tree.write(CANONICAL);
         for sent in [tree.write(style), tree.write_with(style, |object| envelope(&object, 0))] {
             prop_assert_eq!(&*canonical_key(&sent).unwrap(), &expected[..]);
             prop_assert!(values_equal(&sent, &expected));
@@ -58,7 +58,7 @@ proptest! {
 
     #[test]
     fn different_values_stay_different(a in trees(), b in trees(), style in styles()) {
-        prop_assert_eq!(values_equal(&a.write(style), &b.write(JAVA)), a.write(JAVA) == b.write(JAVA));
+        prop_assert_eq!(values_equal(&a.write(style), &b.write(CANONICAL)), a.write(CANONICAL) == b.write(CANONICAL));
     }
 
     #[test]
@@ -82,7 +82,7 @@ proptest! {
 
     #[test]
     fn a_value_is_cut_out_of_a_larger_buffer(before in trees(), tree in trees(), style in styles()) {
-        let style = Style { compact: style.compact, ..JAVA };
+        let style = Style { compact: style.compact, ..CANONICAL };
         let (before, value) = (before.write(style), tree.write(style));
         let sent = envelope(&[&before[..], &value, &before].concat(), before.len());
         prop_assert_eq!(&*unwrap(&sent).unwrap(), &value[..]);
@@ -99,7 +99,7 @@ proptest! {
 
     #[test]
     fn mutated_values_never_panic(
-        tree in trees().prop_filter("too large to be worth it", |tree| tree.write(JAVA).len() < 2000),
+        tree in trees().prop_filter("too large to be worth it", |tree| tree.write(CANONICAL).len() < 2000),
         style in styles(),
         shape in 0..3,
         mutations in vec((any::<Index>(), likely_bytes()), 1..4),

@@ -1,6 +1,6 @@
 use firesteel_binary::{Error, MAX_DEPTH, Reader, canonical_key, code};
 
-use crate::model::{JAVA, coded, count, handle, int, leaves, list, object, string};
+use crate::model::{CANONICAL, coded, count, handle, int, leaves, list, object, string};
 
 #[test]
 fn every_type_is_walked_to_its_end_and_no_prefix_is_a_value() {
@@ -39,7 +39,7 @@ fn depth_is_limited_wherever_a_value_is_walked() {
     assert_eq!(Reader::new(&lists(MAX_DEPTH + 1)).value(), Err(Error::TooDeep));
     assert_eq!(Reader::new(&list(&[&[]]).repeat(1_000_000)).value(), Err(Error::TooDeep));
 
-    let chain = (0..2 * MAX_DEPTH).fold(int(1), |inner, _| object(JAVA, &[&inner], &[]));
+    let chain = (0..2 * MAX_DEPTH).fold(int(1), |inner, _| object(CANONICAL, &[&inner], &[]));
     assert!(Reader::new(&chain).value().is_ok(), "a value's objects are not opened");
     assert_eq!(canonical_key(&chain), Err(Error::TooDeep));
 }
