@@ -6,6 +6,9 @@ use std::borrow::Cow;
 use crate::rewrite::{Form, rewrite};
 use crate::{Error, MAX_DEPTH, Object, Reader, code};
 
+/// The type id of the elements of an `Object[]`.
+const ANY_OBJECT: i32 = -1;
+
 /// The buffer inside an envelope, and the position in it of the value that is meant.
 pub(crate) fn open_envelope(value: &[u8]) -> Result<(&[u8], usize), Error> {
     let mut envelope = Reader::at(value, 1)?;
@@ -34,7 +37,8 @@ pub fn unwrap(value: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
 }
 
 /// Appends a stored value as Ignite sends it: in an envelope if it is a complex object, and with an envelope around
-/// each complex object among its elements if it is an `Object[]`, a collection or a map.
+/// each complex object among its elements if it is an array, a collection or a map. An array that gets
+/// envelopes becomes an `Object[]`, since Java could not store them in one of any other class.
 ///
 /// A container that may hold handles goes out unchanged, because envelopes would move their targets. The clients
 /// that can read handles also read bare objects.
@@ -42,7 +46,7 @@ pub fn unwrap(value: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
 pub fn write_wrapped(out: &mut Vec<u8>, value: &[u8]) {
     match value.first() {
         Some(&code::OBJECT) => write_envelope(out, value),
-        _ if takes_envelopes(value) => {
+        Some(&code) if code::is_container(code) => {
             let start = out.len();
             if wrap_elements(out, &mut Reader::new(value), 0).is_none() {
                 out.truncate(start);
@@ -53,12 +57,6 @@ pub fn write_wrapped(out: &mut Vec<u8>, value: &[u8]) {
     }
 }
 
-/// Java reads an envelope as a `BinaryObject`, which does not fit into an array of any class but `Object` (id -1).
-#[inline]
-fn takes_envelopes(value: &[u8]) -> bool {
-    matches!(value, [code::COLLECTION | code::MAP, ..] | [code::OBJECT_ARRAY, 0xFF, 0xFF, 0xFF, 0xFF, ..])
-}
-
 fn write_envelope(out: &mut Vec<u8>, object: &[u8]) {
     out.push(code::WRAPPED);
     out.extend_from_slice(&(object.len() as u32).to_le_bytes());
@@ -66,22 +64,28 @@ fn write_envelope(out: &mut Vec<u8>, object: &[u8]) {
     out.extend_from_slice(&0_i32.to_le_bytes());
 }
 
-/// `None` if the value has to go out unchanged.
-fn wrap_elements(out: &mut Vec<u8>, reader: &mut Reader, depth: usize) -> Option<()> {
+/// Returns how many envelopes it wrote, or `None` if the value has to go out unchanged.
+fn wrap_elements(out: &mut Vec<u8>, reader: &mut Reader, depth: usize) -> Option<usize> {
     let start = reader.position();
     let code = reader.peek().ok()?;
-    if takes_envelopes(reader.rest()) && depth < MAX_DEPTH {
-        reader.u8().ok()?;
-        let count = reader.element_count(code).ok()?;
-        out.extend_from_slice(reader.since(start));
-        return (0..count).try_for_each(|_| wrap_elements(out, reader, depth + 1));
+    if !code::is_container(code) || depth >= MAX_DEPTH {
+        skip_without_handles(reader, depth)?;
+        match code {
+            code::OBJECT => write_envelope(out, reader.since(start)),
+            _ => out.extend_from_slice(reader.since(start)),
+        }
+        return Some(usize::from(code == code::OBJECT));
     }
-    skip_without_handles(reader, depth)?;
-    match code {
-        code::OBJECT => write_envelope(out, reader.since(start)),
-        _ => out.extend_from_slice(reader.since(start)),
+    reader.u8().ok()?;
+    let count = reader.element_count(code).ok()?;
+    let head = out.len()..out.len() + reader.since(start).len();
+    out.extend_from_slice(reader.since(start));
+    let envelopes = (0..count).map(|_| wrap_elements(out, reader, depth + 1)).sum::<Option<usize>>()?;
+    if code == code::OBJECT_ARRAY && envelopes > 0 {
+        // The elements' type lies between the code and the count.
+        out.splice(head.start + 1..head.end - 4, ANY_OBJECT.to_le_bytes());
     }
-    Some(())
+    Some(envelopes)
 }
 
 /// Steps over one value; `None` unless it is certain to hold no handle.

@@ -134,12 +134,17 @@ fn a_list_with_handles_goes_out_as_it_is() {
 }
 
 #[test]
-fn only_an_array_of_any_objects_gets_envelopes() {
-    let element = object(CANONICAL, &[&int(1)], &[]);
-    let array = |type_id: i32, element: &[u8]| coded(code::OBJECT_ARRAY, &[&type_id.to_le_bytes(), &count(1), element]);
-    for (type_id, sent) in [(-1, envelope(&element, 0)), (TYPE_ID, element.clone())] {
-        let mut out = Vec::new();
-        write_wrapped(&mut out, &array(type_id, &element));
-        assert_eq!(out, array(type_id, &sent));
+fn an_array_loses_its_type_only_if_it_gets_envelopes() {
+    let array = |ty: &[u8], element: &[u8]| coded(code::OBJECT_ARRAY, &[ty, &count(1), element]);
+    let (element, any) = (object(CANONICAL, &[&int(1)], &[]), (-1_i32).to_le_bytes());
+    for ty in [TYPE_ID.to_le_bytes().to_vec(), [&count(0), &string("a.Class")[..]].concat()] {
+        for (stored, sent) in [
+            (array(&ty, &array(&ty, &element)), array(&any, &array(&any, &envelope(&element, 0)))),
+            (array(&ty, &int(1)), array(&ty, &int(1))),
+        ] {
+            let mut out = Vec::new();
+            write_wrapped(&mut out, &stored);
+            assert_eq!(out, sent);
+        }
     }
 }
