@@ -105,19 +105,19 @@ impl Planner<'_> {
         if !strangers.is_empty() {
             return Step::Wait(Wait::Departure(strangers));
         }
+        // Until a replaced pod's vote has moved to its new folder, the next pod to go would be the second.
+        let mut voters = self.seen.pods.iter().filter_map(Pod::node).flat_map(|node| &node.voters);
+        if voters.any(|voter| !voter.reachable || recovery::is_gone(voter, self.seen)) {
+            return Step::Wait(Wait::Votes);
+        }
         self.first_pod_that_is_not(|pod| pod.life == Life::Ready).unwrap_or_else(|| self.roll(status))
     }
 
-    /// Reached only when every node serves and every copy is in place. A node hands over on its way out.
+    /// Reached only when every node serves and every copy and vote is in place. A node hands over on its way out.
     fn roll(&self, status: &Status) -> Step {
         let Some(pod) = self.old_pods().next() else { return Step::Settled };
         if self.replicas == 1 && status.caches > 0 {
             return Step::Refuse(Refusal::OnlyNode);
-        }
-        // The vote of the pod that was replaced last must have moved to its new folder, or this would be the second.
-        let voters = || self.seen.pods.iter().filter_map(Pod::node).flat_map(|node| &node.voters);
-        if voters().any(|voter| !voter.reachable || recovery::is_gone(voter, self.seen)) {
-            return Step::Wait(Wait::Votes);
         }
         Step::ReplacePod(pod.name.clone())
     }

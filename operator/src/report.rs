@@ -155,6 +155,9 @@ fn degraded(turn: &Turn, status: &IgniteClusterStatus) -> Verdict {
     if let Step::Refuse(split @ Refusal::Split(..)) = turn.step {
         return ("True", turn.step.reason(), split.to_string());
     }
+    if turn.cluster.spec.replicas == 0 {
+        return ("False", "NoGrid", "The cluster is scaled to 0".into());
+    }
     let Some(grid) = turn.seen.status() else {
         return match status.cluster_id {
             Some(_) => ("True", "NoQuorum", Wait::Quorum.to_string()),

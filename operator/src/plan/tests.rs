@@ -133,6 +133,8 @@ mod scaling {
         seen.pods.truncate(3);
         assert_eq!(next(3, &seen), Step::Wait(Wait::Departure(names(3..5))));
         seen.status_mut().nodes[3..].iter_mut().for_each(|node| node.online = false);
+        assert_eq!(next(3, &seen), Step::Wait(Wait::Votes));
+        seen.pods = healthy(3).pods;
         assert_eq!(next(3, &seen), Step::Settled);
     }
 

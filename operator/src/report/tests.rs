@@ -147,6 +147,8 @@ fn a_new_grid_is_a_loss_and_counts_its_own_losses_from_zero() {
 fn stopping_is_one_loss_and_starting_again_is_none() {
     let mut history = History::running(3);
     history.scale(0);
+    assert_eq!(history.turn(&Observed { grid: None, ..healthy(3) }), [""; 0]);
+    assert_eq!(history.status().phase, Phase::Stopping);
     let mut stopped = Observed { pods: vec![], grid: None, ..healthy(3) };
     stopped.set_mut().replicas = 0;
     assert_eq!(history.turn(&stopped), ["Warning DataLost"]);
