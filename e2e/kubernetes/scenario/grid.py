@@ -70,7 +70,8 @@ class Grid:
     def force_delete(self, *ordinals: int) -> None:
         """Returns once the cluster is Ready with new pods in their places."""
         before, names = self.pod_uids(), [f"{self.name}-{ordinal}" for ordinal in ordinals]
-        self.kube("delete", "pod", *names, "--force", "--grace-period=0")
+        # kubectl waits by name, and so for ever if the StatefulSet is quick to make the next pod.
+        self.kube("delete", "pod", *names, "--force", "--grace-period=0", "--wait=false")
 
         def recovered() -> bool:
             now = self.pod_uids()
