@@ -112,6 +112,11 @@ impl Cluster {
         self.node.links.send(to, encode);
     }
 
+    /// How much waits to be sent to that node. A link that is left to queue 256 MiB is reset.
+    pub fn queued_bytes(&self, to: NodeId) -> usize {
+        self.node.links.queued_bytes(to)
+    }
+
     /// Whether `peer` will wait before it acts on any metadata that deposes us. True for ourselves. Takes no lock.
     #[inline]
     pub fn has_lease_from(&self, peer: NodeId, now: Instant) -> bool {

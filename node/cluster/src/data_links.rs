@@ -53,6 +53,10 @@ impl DataLinks {
         }
     }
 
+    pub fn queued_bytes(&self, to: NodeId) -> usize {
+        find(&self.links.load(), to).map_or(0, |link| link.outbox.queued_bytes())
+    }
+
     pub fn has(&self, peer: NodeId) -> bool {
         find(&self.links.load(), peer).is_some()
     }

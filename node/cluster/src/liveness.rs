@@ -47,8 +47,10 @@ pub async fn run(node: Arc<Node>, group: Arc<Group>) {
                 |voter| voter == group.folder_id || node.peers.holder(voter).is_some_and(|peer| peer.is_prompt());
             let trusts_silence = now >= grace_ends && voters.have_majority(is_prompt);
             let mut commands = Vec::new();
-            for member in metadata.members.values() {
-                let Some(health) = node.peers.get(member.node_id()).map(|peer| peer.health()) else { continue };
+            let health = |member: &Member| node.peers.get(member.node_id()).map(|peer| peer.health());
+            for (member, health) in
+                most_hopeless_first(metadata.members.values().filter_map(|it| Some((it, health(it)?))))
+            {
                 match departure(member, health) {
                     Some(_) if health != Health::Dead && !trusts_silence => look_again = Some(TICK),
                     Some(departure) => commands.push(Command::MarkDown { node: member.node_id(), departure }),
@@ -74,6 +76,13 @@ pub async fn run(node: Arc<Node>, group: Arc<Group>) {
             () = sleep(look_again.unwrap_or_default()), if look_again.is_some() => {}
         }
     }
+}
+
+/// The last copy of a partition to be marked down is the one that it waits for, so that should be one that may return.
+fn most_hopeless_first<T>(members: impl Iterator<Item = (T, Health)>) -> Vec<(T, Health)> {
+    let mut members: Vec<_> = members.collect();
+    members.sort_by_key(|(_, health)| (*health != Health::Dead, *health != Health::Lost));
+    members
 }
 
 /// What a member's health calls for, unless the metadata says so already.
@@ -102,4 +111,16 @@ fn expiries(
         }
     }
     (expired, waits.into_iter().min())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_dead_are_marked_down_before_the_silent() {
+        let members = [("paused", Health::Silent), ("long silent", Health::Lost), ("killed", Health::Dead)];
+        let order: Vec<_> = most_hopeless_first(members.into_iter()).into_iter().map(|(name, _)| name).collect();
+        assert_eq!(order, ["killed", "long silent", "paused"]);
+    }
 }

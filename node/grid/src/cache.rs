@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use firesteel_metadata::{CacheConfig, PartitionId};
@@ -64,15 +63,16 @@ impl Cache {
         let mut partition = table.lock(id);
         self.open.check(node, action.is_write()).ok()?;
         if !action.changes(expiry) {
-            table.may_read(node, &partition, now.instant).ok()?;
-            return Some(reply(action.read(partition.replica.content().get(*keyspace, key, now.wall).as_deref())));
+            partition.may_read(node, now.instant).ok()?;
+            return Some(reply(action.read(partition.read(*keyspace, key, now.wall)?.as_deref())));
         }
-        table.may_write(node, &partition, now.instant).ok()?;
-        if action.stores() && node.full.load(Ordering::Relaxed) {
+        partition.may_write(node, now.instant).ok()?;
+        if action.stores() && node.memory.is_full() {
             return None;
         }
+        let wall = partition.advance_clock(now.wall);
         let shard = partition.replica.write_alone()?;
-        let (effect, outcome) = action.decide(key, shard.get(*keyspace, key, now.wall).as_deref(), expiry, now.wall);
+        let (effect, outcome) = action.decide(key, shard.get(*keyspace, key, wall).as_deref(), expiry, wall);
         shard.perform(*keyspace, key, effect);
         Some(reply(match &outcome {
             Outcome::Flag(flag) => Outcome::Flag(*flag),

@@ -67,7 +67,7 @@ impl Grid {
     }
 
     async fn change(&self, command: Command) -> Result<(), Error> {
-        Box::pin(self.node.cluster.propose_everywhere(command)).await?;
+        self.node.cluster.propose_everywhere(command).await?;
         Ok(())
     }
 
@@ -75,7 +75,7 @@ impl Grid {
         if let Some(found) = look() {
             return Ok(Some(found));
         }
-        Box::pin(self.node.cluster.catch_up()).await?;
+        self.node.cluster.catch_up().await?;
         Ok(look())
     }
 }

@@ -69,7 +69,7 @@ pub enum Obstacle {
     Settling,
     #[error("it is being handed over to another node")]
     HandingOver,
-    #[error("too many of its writes are waiting for a backup")]
+    #[error("too much is waiting to be sent between its nodes")]
     Backlogged,
     #[error("its new primary waits for the old one's lease to end")]
     OldLease,

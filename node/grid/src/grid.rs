@@ -4,17 +4,18 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use firesteel_cluster::Cluster;
-use firesteel_metadata::{Command, Metadata};
+use firesteel_metadata::{Command, MemberStatus, Metadata};
 use firesteel_storage::Timestamp;
 use tokio::time::Instant;
+use tracing::warn;
 use uuid::Uuid;
 
 use crate::node::{Link, Node};
-use crate::{Error, housekeeping, mover};
+use crate::{housekeeping, mover};
 
 #[derive(Clone, Debug)]
 pub struct GridConfig {
-    /// Once this node's entries take that much, its primaries refuse to store values.
+    /// Once this node's entries take that much, its partitions refuse to store values, and no more move to it.
     pub data_limit_bytes: Option<u64>,
     /// How fast this node sends partitions to new copies.
     pub rebalance_bytes_per_second: u64,
@@ -78,19 +79,38 @@ impl Grid {
     }
 
     /// Gives this node's primaries, and the partitions of which it holds the only copy, to other nodes. It goes on
-    /// serving meanwhile. Returns when nothing that can move is left.
-    pub async fn hand_over(&self) -> Result<(), Error> {
+    /// serving meanwhile. Returns when nothing that can move is left, and keeps trying until then: the caller bounds it.
+    pub async fn hand_over(&self) {
         let (cluster, me) = (&self.node.cluster, self.node.id);
-        Box::pin(cluster.propose(Command::MarkStopping { node: me })).await?;
-        let has_moves = |metadata: &Metadata| {
+        let mut versions = cluster.watch();
+        loop {
+            let metadata = versions.borrow_and_update().clone();
             let roster = metadata.roster();
-            metadata.tables.values().any(|table| {
-                let mut led = table.assignments().filter(|(_, assignment)| assignment.primary == Some(me));
-                led.any(|(id, assignment)| roster.next_move(table.shape, id, assignment).is_some())
-            })
-        };
-        // The sender lives as long as the cluster that we hold.
-        let _ = cluster.watch().wait_for(|metadata| !has_moves(metadata)).await;
-        Ok(())
+            let mut held = metadata.tables.values().flat_map(|table| {
+                table.assignments().filter(|(_, now)| now.in_sync.contains(&me)).map(|(id, now)| (table.shape, id, now))
+            });
+            match roster.status(me) {
+                // Also after coming back: a node that was taken for silent meanwhile is readmitted as online.
+                MemberStatus::Online => {
+                    match cluster.propose(Command::MarkStopping { node: me }).await {
+                        Err(_) if held.next().is_none() => return,
+                        Err(error) => warn!(%error, "cannot begin the handover yet"),
+                        Ok(_) => {}
+                    }
+                    continue;
+                }
+                MemberStatus::Stopping => {
+                    if !held
+                        .any(|(shape, id, now)| now.primary == Some(me) && roster.next_move(shape, id, now).is_some())
+                    {
+                        return;
+                    }
+                }
+                MemberStatus::Offline | MemberStatus::Gone if held.next().is_none() => return,
+                MemberStatus::Offline | MemberStatus::Gone => {}
+            }
+            // The sender lives as long as the cluster that we hold.
+            let _ = versions.changed().await;
+        }
     }
 }

@@ -6,18 +6,16 @@ use std::time::Duration;
 
 use firesteel_metadata::PartitionId;
 use tokio::time::{MissedTickBehavior, interval};
-use tracing::{info, warn};
 
 use crate::Moment;
-use crate::finished::Finished;
 use crate::node::Node;
 use crate::partition::LocalTable;
 use crate::shard::{Change, Shard, Verdict};
-use crate::wire::Frame;
+use crate::wire::{Frame, Report};
 
 /// Patience is counted in these rather than in time, so that a process which was paused does not blame its peers.
 pub(crate) const TICK: Duration = Duration::from_millis(100);
-/// A report of finished requests is repeated this often even if it is the same, as it may have been lost.
+/// A node's report is repeated this often even if it is the same, as it may have been lost.
 const REPORT_EVERY_TICKS: u64 = 50;
 /// Requests get their turn after this many partitions.
 const PARTITIONS_PER_TURN: usize = 256;
@@ -25,17 +23,17 @@ const PARTITIONS_PER_TURN: usize = 256;
 pub(crate) async fn keep_house(node: Arc<Node>) {
     let mut ticks = interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut reported = Finished::default();
+    let mut reported = Report::default();
     for count in 0u64.. {
         ticks.tick().await;
         let view = node.view.load_full();
-        let finished = node.calls.tick();
-        if finished != reported || count.is_multiple_of(REPORT_EVERY_TICKS) {
-            let report = Frame::Finished(finished.clone());
+        let report = Report { finished: node.calls.tick(), full: node.memory.is_full() };
+        if report != reported || count.is_multiple_of(REPORT_EVERY_TICKS) {
+            let frame = Frame::Report(report.clone());
             let peers = view.metadata.live_members().map(|member| member.node_id()).filter(|&peer| peer != node.id);
-            peers.for_each(|peer| node.send(peer, &report));
-            node.origins.hear(node.id, finished.clone());
-            reported = finished;
+            peers.for_each(|peer| node.send(peer, &frame));
+            node.origins.hear(node.id, report.finished.clone());
+            reported = report;
         }
         node.remainders.drop_unused();
 
@@ -50,7 +48,7 @@ pub(crate) async fn keep_house(node: Arc<Node>) {
                 tokio::task::yield_now().await;
             }
         }
-        note_memory(&node, bytes);
+        node.memory.measured(bytes);
     }
 }
 
@@ -60,23 +58,15 @@ fn tick_partitions(node: &Node, table: &LocalTable, partitions: &[PartitionId]) 
     let tick = |&id| {
         let (mut partition, mut effects) = (table.lock(id), table.effects(node, id));
         partition.replica.tick(|request| sweep.may_forget(request), &mut effects);
-        let due = partition.replica.content().store().next_deadline().is_some_and(|deadline| deadline <= now.wall);
-        if due && table.may_write(node, &partition, now.instant).is_ok() {
+        let wall = partition.advance_clock(now.wall);
+        let due = partition.replica.content().store().next_deadline().is_some_and(|deadline| deadline <= wall);
+        if due && partition.may_write(node, now.instant).is_ok() {
             // A refusal leaves it to the next tick; reads skip expired entries meanwhile.
-            let _ = partition.replica.write(None, |_, _| (Change::Expire(now.wall), Verdict::Done), &mut effects);
+            let _ = partition.replica.write(None, |_, _| (Change::Expire(wall), Verdict::Done), &mut effects);
         }
         partition.replica.content().store().usage().bytes
     };
     partitions.iter().map(tick).sum()
-}
-
-fn note_memory(node: &Node, bytes: u64) {
-    let Some(limit) = node.config.data_limit_bytes else { return };
-    match (node.full.swap(bytes >= limit, Ordering::Relaxed), bytes >= limit) {
-        (false, true) => warn!(bytes, limit, "the memory for data is used up: writes that store values are refused"),
-        (true, false) => info!(bytes, limit, "there is memory for data again"),
-        _ => {}
-    }
 }
 
 /// Renews leases at once when a request has found one lapsed.

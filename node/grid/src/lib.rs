@@ -15,12 +15,14 @@
 mod cache;
 mod calls;
 mod catalog;
+mod congestion;
 mod early;
 mod error;
 mod finished;
 mod grid;
 mod housekeeping;
 mod key;
+mod memory;
 mod mover;
 mod node;
 mod operation;

@@ -5,7 +5,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use firesteel_metadata::{Command, MemberStatus, Reassignment};
+use firesteel_metadata::{Command, Goal, MemberStatus, Reassignment};
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
@@ -14,8 +15,9 @@ use tracing::warn;
 use crate::housekeeping::TICK;
 use crate::node::Node;
 
-/// Partitions with data that one node sends at once. Each has one chunk in flight, and requests queue behind those.
-const COPIES_AT_ONCE: usize = 4;
+/// Partitions with data that a node sends to one peer at once. Each has one chunk in flight, and requests queue behind
+/// those. A peer that does not answer holds up only its own.
+const COPIES_PER_PEER: usize = 4;
 /// The most partitions in one command, which keeps an entry of the group's log small.
 const MAX_PROPOSAL: usize = 2048;
 /// How far the rate may run ahead. Timers are too coarse to pace small partitions one by one.
@@ -58,41 +60,44 @@ pub(crate) async fn move_partitions(node: Arc<Node>) {
 fn start_moves(node: &Node, paid_until: &mut Instant) -> bool {
     let view = node.view.load_full();
     let (roster, now) = (view.metadata.roster(), Instant::now());
-    let (mut waiting, mut copying, mut any) = (Vec::new(), 0, false);
+    let (mut waiting, mut copying, mut any) = (Vec::new(), HashMap::<_, usize>::default(), false);
     for (table, local) in view.metadata.tables.values().zip(view.tables.values()) {
         for (id, assignment) in table.assignments().filter(|(_, assignment)| assignment.primary == Some(node.id)) {
             let wanted = roster.next_move(table.shape, id, assignment);
             any |= wanted.is_some();
-            let replica = &mut local.lock(id).replica;
-            if replica.assignment().epoch != assignment.epoch {
+            let mut partition = local.lock(id);
+            if partition.replica.assignment().epoch != assignment.epoch || partition.awaits_old_lease(node, now) {
                 continue;
             }
+            let replica = &mut partition.replica;
+            let newcomer = |goal: &Goal| goal.in_sync.iter().copied().find(|node| !assignment.in_sync.contains(node));
             match (replica.goal(), wanted) {
                 (Some(goal), wanted) if Some(goal) != wanted.as_ref() => replica.abandon(&mut local.effects(node, id)),
-                (Some(_), _) => copying += usize::from(replica.is_copying()),
-                (None, Some(goal)) => {
-                    let adds_a_copy = goal.in_sync.iter().any(|node| !assignment.in_sync.contains(node));
-                    match replica.content().store().usage().bytes {
-                        bytes if adds_a_copy && bytes > 0 => waiting.push((local, id, assignment.epoch, goal, bytes)),
-                        _ => replica.pursue(goal, &mut local.effects(node, id)),
-                    }
-                }
+                (Some(goal), _) => *copying.entry(newcomer(goal)).or_default() += usize::from(replica.is_copying()),
+                (None, Some(goal)) => match (newcomer(&goal), replica.content().store().usage().bytes) {
+                    (Some(to), bytes @ 1..) => waiting.push((local, id, assignment.epoch, goal, to, bytes)),
+                    _ => replica.pursue(goal, &mut local.effects(node, id)),
+                },
                 (None, None) => {}
             }
         }
     }
     // What a stopping node has not handed over when its time is up is lost.
     let unpaced = roster.status(node.id) == MemberStatus::Stopping;
-    for (local, id, epoch, goal, bytes) in waiting {
-        if copying >= COPIES_AT_ONCE || (*paid_until > now + BURST && !unpaced) {
+    for (local, id, epoch, goal, to, bytes) in waiting {
+        if *paid_until > now + BURST && !unpaced {
             break;
+        }
+        let copying = copying.entry(Some(to)).or_default();
+        if *copying >= COPIES_PER_PEER || node.memory.is_peer_full(to) {
+            continue;
         }
         let replica = &mut local.lock(id).replica;
         if replica.assignment().epoch == epoch {
             replica.pursue(goal, &mut local.effects(node, id));
         }
         if replica.is_copying() {
-            copying += 1;
+            *copying += 1;
             let rate = node.config.rebalance_bytes_per_second.max(1);
             *paid_until = now.max(*paid_until) + Duration::from_secs_f64(bytes as f64 / rate as f64);
         }
@@ -114,7 +119,7 @@ pub(crate) async fn propose_moves(node: Arc<Node>) {
             continue;
         }
         let command = Command::Reassign { proposer: node.id, changes };
-        while let Err(error) = Box::pin(node.cluster.propose(command.clone())).await {
+        while let Err(error) = node.cluster.propose(command.clone()).await {
             warn!(%error, "cannot record moved partitions yet");
             sleep(TICK).await;
         }

@@ -15,6 +15,7 @@ use crate::GridConfig;
 use crate::calls::Calls;
 use crate::early::{EarlyMessages, Held};
 use crate::finished::Origins;
+use crate::memory::Memory;
 use crate::mover::Mover;
 use crate::scan::Remainders;
 use crate::shard::Keyspaces;
@@ -31,8 +32,7 @@ pub(crate) struct Node {
     pub keyspaces: Arc<Keyspaces>,
     /// Whether shards may hold entries of destroyed caches.
     pub holds_destroyed: AtomicBool,
-    /// Whether the entries on this node have reached the limit.
-    pub full: AtomicBool,
+    pub memory: Memory,
     /// The primaries that were deposed up to this metadata version no longer have a majority's lease.
     pub outwaited: AtomicU64,
     /// A request found a lease lapsed.
@@ -68,12 +68,12 @@ impl Node {
         Self {
             id: cluster.node_id(),
             cluster,
+            memory: Memory::new(config.data_limit_bytes),
             config,
             view: ArcSwap::default(),
             state: SharedState::default(),
             keyspaces: Arc::default(),
             holds_destroyed: AtomicBool::new(false),
-            full: AtomicBool::new(false),
             outwaited: AtomicU64::new(0),
             lease_wanted: Notify::new(),
             calls: Calls::default(),
@@ -93,6 +93,7 @@ impl Node {
         if request.origin == self.id {
             self.calls.complete(request.number, reply);
         } else {
+            let reply = if self.has_room_for(request.origin, reply.bytes()) { reply } else { Reply::Interrupted };
             self.send(request.origin, &Frame::Reply { number: request.number, reply });
         }
     }
@@ -123,7 +124,10 @@ impl Node {
                 }
             }
             Ok(Frame::Reply { number, reply }) => self.calls.complete(number, reply),
-            Ok(Frame::Finished(finished)) => self.origins.hear(from, finished),
+            Ok(Frame::Report(report)) => {
+                self.origins.hear(from, report.finished);
+                self.memory.hear(from, report.full);
+            }
             Err(error) => warn!(peer = %from, %error, "dropped a frame that this release cannot read"),
         }
     }
@@ -134,6 +138,9 @@ impl Node {
             Message::Chunk(chunk) => Some((chunk.piece.bytes(), chunk.through.is_some())),
             _ => None,
         };
+        if chunk.is_some_and(|(bytes, _)| !self.memory.admit(bytes)) {
+            return;
+        }
         let (partition, ends_a_copy) =
             (message.address.partition, matches!(message.envelope.message, Message::ChunkLoaded { .. }));
         match view.tables.get(&message.address.table) {

@@ -1,10 +1,12 @@
 //! This node's part in the partitions of one table.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use firesteel_metadata::{Assignment, Epoch, Goal, NodeId, PartitionId, Reassignment, Table, TableId, TableShape};
+use firesteel_metadata::{Assignment, Epoch, Goal, NodeId, PartitionId, Reassignment, Table, TableId};
 use firesteel_replication::{Envelope, Message, Outbox, Payload, Replica, RequestId, Transition};
+use firesteel_storage::{Entry, Keyspace, Timestamp};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
@@ -15,7 +17,6 @@ use crate::wire::{Address, Frame, Reply};
 
 pub(crate) struct LocalTable {
     pub id: TableId,
-    pub shape: TableShape,
     /// Whether any partition is lost.
     pub has_lost: AtomicBool,
     partitions: Box<[Mutex<Partition>]>,
@@ -24,20 +25,21 @@ pub(crate) struct LocalTable {
 pub(crate) struct Partition {
     pub replica: Replica<Shard>,
     /// When the leases end that this node granted to the primaries before it.
-    serve_after: Instant,
+    pub serve_after: Instant,
     /// When the partition restarted empty, or 0. The primary before that may have had no backup, and a lease from a
     /// majority of voters instead.
     restarted: Epoch,
+    clock: Timestamp,
 }
 
 impl LocalTable {
-    pub fn new(node: &Node, id: TableId, shape: TableShape) -> Self {
+    pub fn new(node: &Node, id: TableId) -> Self {
         let serve_after = Instant::now();
         let partition = |_| {
             let replica = Replica::new(node.id, Shard::new(node.keyspaces.clone()));
-            Mutex::new(Partition { replica, serve_after, restarted: Epoch::default() })
+            Mutex::new(Partition { replica, serve_after, restarted: Epoch::default(), clock: Timestamp(0) })
         };
-        Self { id, shape, has_lost: AtomicBool::new(false), partitions: PartitionId::all().map(partition).collect() }
+        Self { id, has_lost: AtomicBool::new(false), partitions: PartitionId::all().map(partition).collect() }
     }
 
     #[inline]
@@ -80,26 +82,52 @@ impl LocalTable {
             self.lock(id).replica.configure(&nobody, &mut self.effects(node, id));
         }
     }
+}
 
-    /// Whether this node may order writes to the partition. The backups refuse those of a deposed primary themselves.
+impl Partition {
+    /// The time by which to judge deadlines. Requests read the clock before they queue for the lock, and one must not
+    /// find an entry alive that the one before it found expired.
     #[inline]
-    pub fn may_write(&self, node: &Node, partition: &Partition, now: Instant) -> Result<(), Obstacle> {
-        partition.replica.serving()?;
-        if now < partition.serve_after || partition.restarted.0 > node.outwaited.load(Ordering::Acquire) {
-            return Err(Obstacle::OldLease);
-        }
-        if self.shape.restarts_empty && !node.cluster.has_majority_lease(now) {
-            return Err(Obstacle::NoMajority);
-        }
-        Ok(())
+    pub fn advance_clock(&mut self, now: Timestamp) -> Timestamp {
+        self.clock = self.clock.max(now);
+        self.clock
     }
 
-    /// Whether the partition's content was current at `now`, which must be after the request arrived.
+    /// Whether an earlier primary may still be serving reads. Until that is over this one neither serves nor hands
+    /// over: its successor would know nothing of the leases that this node granted.
     #[inline]
-    pub fn may_read(&self, node: &Node, partition: &Partition, now: Instant) -> Result<(), Obstacle> {
-        self.may_write(node, partition, now)?;
-        let leased = partition.replica.backups().all(|backup| node.cluster.has_lease_from(backup, now));
+    pub fn awaits_old_lease(&self, node: &Node, now: Instant) -> bool {
+        now < self.serve_after || self.restarted.0 > node.outwaited.load(Ordering::Acquire)
+    }
+
+    /// Whether this node may order writes. Backups refuse those of a deposed primary themselves, but a partition can
+    /// also restart empty elsewhere, by its loss policy or by command. The majority's lease rules that out.
+    #[inline]
+    pub fn may_write(&self, node: &Node, now: Instant) -> Result<(), Obstacle> {
+        self.replica.serving()?;
+        if self.awaits_old_lease(node, now) {
+            return Err(Obstacle::OldLease);
+        }
+        if node.cluster.has_majority_lease(now) { Ok(()) } else { Err(Obstacle::NoMajority) }
+    }
+
+    /// Whether the content was current at `now`, which must be after the request arrived.
+    #[inline]
+    pub fn may_read(&self, node: &Node, now: Instant) -> Result<(), Obstacle> {
+        self.may_write(node, now)?;
+        let leased = self.replica.backups().all(|backup| node.cluster.has_lease_from(backup, now));
         if leased { Ok(()) } else { Err(Obstacle::NoLease) }
+    }
+
+    /// What a read finds, or None if it has to be ordered like a write: the entry has expired, and an uncommitted
+    /// write may have found it alive and renewed it.
+    #[inline]
+    pub fn read(&mut self, keyspace: Keyspace, key: &[u8], now: Timestamp) -> Option<Option<Cow<'_, Entry>>> {
+        let now = self.advance_clock(now);
+        match self.replica.content().store().get(keyspace, key) {
+            Some(entry) if entry.is_expired(now) => (!self.replica.has_uncommitted()).then_some(None),
+            found => Some(found),
+        }
     }
 }
 
@@ -111,8 +139,10 @@ pub(crate) struct Effects<'a> {
 
 impl Outbox<Shard> for Effects<'_> {
     fn send(&mut self, to: NodeId, envelope: Envelope<Shard>) {
-        if let Message::Chunk(chunk) = &envelope.message {
-            self.node.counters.sent.count(chunk.piece.bytes(), chunk.through.is_some());
+        match &envelope.message {
+            Message::Append { .. } | Message::Recover(_) | Message::Chunk(_) if self.node.is_jammed(to) => return,
+            Message::Chunk(chunk) => self.node.counters.sent.count(chunk.piece.bytes(), chunk.through.is_some()),
+            _ => {}
         }
         self.node.send(to, &Frame::Replicate { address: self.address, envelope });
     }

@@ -11,7 +11,7 @@ use crate::calls::Call;
 use crate::node::Node;
 use crate::shard::Verdict;
 use crate::view::OpenCache;
-use crate::wire::{Address, Frame, Reply, Request, Task};
+use crate::wire::{Address, Frame, Reply, Request};
 use crate::{Error, Obstacle};
 
 /// How long a request is retried. It outlasts the ten seconds for which a partition waits for a silent last copy.
@@ -31,8 +31,7 @@ impl Node {
     pub(crate) async fn call_primary(&self, cache: Option<&OpenCache>, request: &Request) -> Result<Reply, Error> {
         let (call, started) = (self.calls.open(), Instant::now());
         let (partition, is_write) = (request.address.partition, request.task.is_write());
-        let slack =
-            if let Task::Key(_, op) = &request.task { (op.action.value_bytes() / BYTES_PER_TICK) as u32 } else { 0 };
+        let slack = (request.task.bytes() / BYTES_PER_TICK) as u32;
         let (mut pause, mut in_doubt) = (FIRST_PAUSE, false);
         loop {
             // An attempt that may have been applied is followed up even if the cluster has since become read-only.
@@ -41,8 +40,8 @@ impl Node {
                 Err(obstacle) => obstacle,
                 Ok(primary) => match self.attempt(&call, primary, request, PATIENCE_TICKS + slack).await {
                     Some(Reply::Blocked(obstacle)) => obstacle,
-                    Some(Reply::Verdict(Verdict::OutOfMemory)) => {
-                        return Err(Error::OutOfMemory(self.view.load().metadata.name_of(primary)));
+                    Some(Reply::Verdict(Verdict::OutOfMemory(node))) => {
+                        return Err(Error::OutOfMemory(self.view.load().metadata.name_of(node)));
                     }
                     Some(Reply::Interrupted) | None => {
                         in_doubt = is_write;
@@ -75,6 +74,9 @@ impl Node {
     }
 
     async fn attempt(&self, call: &Call<'_>, to: NodeId, request: &Request, patience_ticks: u32) -> Option<Reply> {
+        if !self.has_room_for(to, request.task.bytes()) {
+            return Some(Reply::Blocked(Obstacle::Backlogged));
+        }
         let reply = call.attempt(to, patience_ticks);
         if to != self.id {
             self.counters.forwarded.fetch_add(1, Ordering::Relaxed);

@@ -1,11 +1,11 @@
 //! The primary's side of a request. Nothing here waits.
 
 use std::borrow::Cow;
-use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use firesteel_replication::RequestId;
 use firesteel_storage::Keyspace;
+use parking_lot::MutexGuard;
 
 use crate::node::Node;
 use crate::partition::{LocalTable, Partition};
@@ -42,72 +42,76 @@ type Served = Result<Option<Reply>, Obstacle>;
 
 impl Attempt<'_> {
     fn run(&self) -> Served {
-        let (partition, wall) = (self.request.address.partition, self.now.wall);
+        let wall = self.now.wall;
         match &self.request.task {
-            Task::Key(keyspace, op) if op.action.changes(op.expiry) => {
-                self.write(|shard, uncommitted| self.decide(shard, uncommitted, *keyspace, op))
+            Task::Key(keyspace, op) if op.action.changes(op.expiry) => self.order(self.lock(), *keyspace, op),
+            Task::Key(keyspace, op) => {
+                let mut partition = self.lock_to_read()?;
+                match partition.read(*keyspace, &op.key, wall).map(|found| found.map(Cow::into_owned)) {
+                    Some(found) => Ok(Some(Reply::Verdict(Verdict::Key(op.action.read(found))))),
+                    None => self.order(partition, *keyspace, op),
+                }
             }
-            Task::Key(keyspace, op) => self.read(|partition| {
-                let found = partition.replica.content().get(*keyspace, &op.key, wall).map(Cow::into_owned);
-                Some(Reply::Verdict(Verdict::Key(op.action.read(found))))
-            }),
-            Task::Count(keyspace) => self.read(|Partition { replica, .. }| {
+            Task::Count(keyspace) => {
+                let replica = &self.lock_to_read()?.replica;
                 let entries = replica.content().store().count(*keyspace, wall);
-                Some(Reply::Count { entries, copies: replica.assignment().in_sync.len() as u64 })
-            }),
-            Task::Clear(keyspace) => self.write(|_, _| (Change::Clear(*keyspace), Verdict::Done)),
+                Ok(Some(Reply::Count { entries, copies: replica.assignment().in_sync.len() as u64 }))
+            }
+            Task::Clear(keyspace) => self.write(self.lock(), |_, _| (Change::Clear(*keyspace), Verdict::Done)),
             Task::Scan { keyspace, scan, after } => {
-                let snapshot = || self.read(|partition| partition.replica.content().store().snapshot(*keyspace));
-                self.node
-                    .remainders
-                    .next((self.id.origin, *scan, partition), after.as_deref(), wall, snapshot)
-                    .map(Some)
+                let snapshot = || Ok(self.lock_to_read()?.replica.content().store().snapshot(*keyspace));
+                let key = (self.id.origin, *scan, self.request.address.partition);
+                self.node.remainders.next(key, after.as_deref(), wall, snapshot).map(Some)
             }
-            Task::Checkpoint(id) => self.write(|_, _| (Change::Checkpoint(*id), Verdict::Done)),
-            Task::Digests(id) => {
-                Ok(Some(Reply::Digests(self.table.lock(partition).replica.content_mut().take_checkpoint(*id))))
-            }
+            Task::Checkpoint(id) => self.write(self.lock(), |_, _| (Change::Checkpoint(*id), Verdict::Done)),
+            Task::Digests(id) => Ok(Some(Reply::Digests(self.lock().replica.content_mut().take_checkpoint(*id)))),
         }
     }
 
-    fn read<R>(&self, read: impl FnOnce(&Partition) -> R) -> Result<R, Obstacle> {
-        let id = self.request.address.partition;
-        let mut partition = self.table.lock(id);
-        let allowed = self.table.may_read(self.node, &partition, self.now.instant);
+    fn lock(&self) -> MutexGuard<'_, Partition> {
+        self.table.lock(self.request.address.partition)
+    }
+
+    fn lock_to_read(&self) -> Result<MutexGuard<'_, Partition>, Obstacle> {
+        let mut partition = self.lock();
+        let allowed = partition.may_read(self.node, self.now.instant);
         if allowed == Err(Obstacle::NoLease) && !partition.replica.has_uncommitted() {
             // A backup that owes the primary nothing is never found unreachable, and so never dropped.
-            let _ = partition.replica.write(
-                None,
-                |_, _| (Change::Nothing, Verdict::Done),
-                &mut self.table.effects(self.node, id),
-            );
+            let mut effects = self.table.effects(self.node, self.request.address.partition);
+            let _ = partition.replica.write(None, |_, _| (Change::Nothing, Verdict::Done), &mut effects);
         }
-        allowed.map(|()| read(&partition))
+        allowed.map(|()| partition)
     }
 
-    fn write(&self, decide: impl FnOnce(&Shard, &mut dyn Iterator<Item = &Change>) -> (Change, Verdict)) -> Served {
-        let id = self.request.address.partition;
-        let mut partition = self.table.lock(id);
-        self.table.may_write(self.node, &partition, self.now.instant)?;
+    /// Makes the operation a step in the partition's history.
+    fn order(&self, mut partition: MutexGuard<'_, Partition>, keyspace: Keyspace, op: &KeyOp<Bytes>) -> Served {
+        let (memory, now) = (&self.node.memory, partition.advance_clock(self.now.wall));
+        let full_backup = || partition.replica.backups().find(|&backup| memory.is_peer_full(backup));
+        let full = memory.is_full().then_some(self.node.id).or_else(full_backup).filter(|_| op.action.stores());
+        self.write(partition, |shard, uncommitted| {
+            if let Some(node) = full {
+                return (Change::Nothing, Verdict::OutOfMemory(node));
+            }
+            let found = shard.get_latest(uncommitted, keyspace, &op.key, now);
+            let (effect, outcome) = op.action.decide(&op.key, found.as_ref(), op.expiry, now);
+            (Change::new(keyspace, &op.key, effect), Verdict::Key(outcome))
+        })
+    }
+
+    fn write(
+        &self,
+        mut partition: MutexGuard<'_, Partition>,
+        decide: impl FnOnce(&Shard, &mut dyn Iterator<Item = &Change>) -> (Change, Verdict),
+    ) -> Served {
+        partition.may_write(self.node, self.now.instant)?;
+        if partition.replica.backups().any(|backup| self.node.is_busy(backup)) {
+            return Err(Obstacle::Backlogged);
+        }
         // Checked under the lock, since that is where answers are forgotten.
         if !self.node.origins.has_finished(self.id) {
-            partition.replica.write(Some(self.id), decide, &mut self.table.effects(self.node, id))?;
+            let mut effects = self.table.effects(self.node, self.request.address.partition);
+            partition.replica.write(Some(self.id), decide, &mut effects)?;
         }
         Ok(None)
-    }
-
-    fn decide(
-        &self,
-        shard: &Shard,
-        uncommitted: &mut dyn Iterator<Item = &Change>,
-        keyspace: Keyspace,
-        op: &KeyOp<Bytes>,
-    ) -> (Change, Verdict) {
-        if op.action.stores() && self.node.full.load(Ordering::Relaxed) {
-            return (Change::Nothing, Verdict::OutOfMemory);
-        }
-        let found = shard.get_latest(uncommitted, keyspace, &op.key, self.now.wall);
-        let (effect, outcome) = op.action.decide(&op.key, found.as_ref(), op.expiry, self.now.wall);
-        (Change::new(keyspace, &op.key, effect), Verdict::Key(outcome))
     }
 }

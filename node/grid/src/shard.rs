@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::ArcSwap;
-use firesteel_metadata::{CacheDescriptor, Metadata};
+use firesteel_metadata::{CacheDescriptor, Metadata, NodeId};
 use firesteel_replication::{Content, Payload};
 use firesteel_storage::{Entry, Keyspace, MemoryStore, Snapshot, Store, Timestamp};
 use foldhash::HashSet;
@@ -62,7 +62,8 @@ impl Payload for Change {
 pub(crate) enum Verdict {
     Done,
     Key(Outcome<Entry>),
-    OutOfMemory,
+    /// That copy has no room for the value.
+    OutOfMemory(NodeId),
 }
 
 impl Payload for Verdict {

@@ -3,13 +3,16 @@
 use std::collections::BTreeSet;
 use std::net::TcpListener;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
 use firesteel_cluster::{Cluster, ClusterConfig, Seeds};
 use firesteel_metadata::{
-    Addresses, BaselinePolicy, CacheConfig, ClusterState, ExpiryPolicy, Lifetime, PartitionId, Settings, cache_id,
+    Addresses, BaselineChange, BaselinePolicy, CacheConfig, ClusterState, Command, Departure, ExpiryPolicy, Lifetime,
+    PartitionId, Settings, cache_id,
 };
+use firesteel_storage::Timestamp;
 use futures::future::try_join_all;
 
 use crate::operation::Effect;
@@ -23,6 +26,11 @@ async fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     panic!("still not true after a minute: {what}");
+}
+
+async fn rebalanced(grid: &Grid) {
+    grid.cluster().catch_up().await.unwrap();
+    eventually("rebalanced", || grid.metadata().summary().partitions_to_move == 0).await;
 }
 
 async fn join(grids: &mut Vec<Grid>, config: GridConfig) {
@@ -149,8 +157,7 @@ async fn a_scan_that_spans_a_scale_out_returns_each_entry_once() {
     let mut seen = scan.next_page(70).await.unwrap().entries;
     for _ in 0..2 {
         join(&mut grids, GridConfig::default()).await;
-        grids[0].cluster().catch_up().await.unwrap();
-        eventually("rebalanced", || grids[0].metadata().summary().partitions_to_move == 0).await;
+        rebalanced(&grids[0]).await;
         seen.extend(scan.next_page(70).await.unwrap().entries);
     }
     let last = scan.next_page(keys.len() - seen.len()).await.unwrap();
@@ -199,11 +206,96 @@ async fn a_full_node_refuses_values_until_entries_are_removed() {
     let (_grids, caches) = start(1, 0, GridConfig { data_limit_bytes: Some(100_000), ..GridConfig::default() }).await;
     let cache = &caches[0];
     cache.execute(put(1, array(100_000))).await.unwrap();
-    let is_full = || cache.node.full.load(std::sync::atomic::Ordering::Relaxed);
+    let is_full = || cache.node.memory.is_full();
     eventually("full", is_full).await;
     assert!(matches!(cache.execute(put(2, int(2))).await, Err(Error::OutOfMemory(node)) if node == "n0"));
     let taken = cache.execute(write(1, Condition::Always, None, Want::Previous)).await.unwrap();
     assert_eq!(taken, Outcome::Value(Some(array(100_000))));
     eventually("not full", || !is_full()).await;
     cache.execute(put(2, int(2))).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_full_backup_refuses_values_too() {
+    let (mut grids, caches) = start(1, 1, GridConfig::default()).await;
+    join(&mut grids, GridConfig { data_limit_bytes: Some(100_000), ..GridConfig::default() }).await;
+    rebalanced(&grids[0]).await;
+    caches[0].execute(put(1, array(100_000))).await.unwrap();
+    eventually("the other node knows", || grids[0].node.memory.is_peer_full(grids[1].node.id)).await;
+    for key in 2..20 {
+        assert!(matches!(caches[0].execute(put(key, int(0))).await, Err(Error::OutOfMemory(node)) if node == "n1"));
+    }
+}
+
+#[tokio::test]
+async fn a_drain_stops_at_the_memory_limit_and_goes_on_when_there_is_room() {
+    const LIMIT: u64 = 3_000_000;
+    let (grids, caches) = start(2, 0, GridConfig { data_limit_bytes: Some(LIMIT), ..GridConfig::default() }).await;
+    caches[0].execute_all((0..500).map(|key| put(key, array(10_000))).collect()).await.unwrap();
+    let drain = Command::ChangeBaseline { change: BaselineChange::Remove, ids: vec!["n1".into()] };
+    grids[0].cluster().propose(drain).await.unwrap();
+    eventually("the sender knows", || grids[1].node.memory.is_peer_full(grids[0].node.id)).await;
+    assert!(grids[0].stats().data_bytes < LIMIT * 5 / 4);
+    assert_eq!(caches[0].size(Copies::Primary).await.unwrap(), 500);
+
+    let removals = (100..500).map(|key| write(key, Condition::Always, None, Want::Applied));
+    caches[0].execute_all(removals.collect()).await.unwrap();
+    rebalanced(&grids[0]).await;
+    assert_eq!(entries_held(&grids[..1]), 100);
+}
+
+#[tokio::test]
+async fn a_handover_goes_on_after_the_node_was_taken_for_silent() {
+    let (grids, caches) = start(3, 0, GridConfig::default()).await;
+    fill(&caches[0], 2000).await;
+    let silence = Command::MarkDown { node: grids[2].node.id, departure: Departure::Offline };
+    grids[2].cluster().propose(silence).await.unwrap();
+    grids[2].hand_over().await;
+    assert_eq!((entries_held(&grids[..2]), entries_held(&grids[2..])), (2000, 0));
+}
+
+#[tokio::test]
+async fn a_primary_that_waits_out_an_old_lease_does_not_hand_over() {
+    let (mut grids, caches) = start(1, 0, GridConfig::default()).await;
+    let (table, held_back) = (&caches[0].open.table, |id: PartitionId| id.index() < 512);
+    let in_an_hour = tokio::time::Instant::now() + Duration::from_secs(3600);
+    PartitionId::all().filter(|&id| held_back(id)).for_each(|id| table.lock(id).serve_after = in_an_hour);
+    join(&mut grids, GridConfig::default()).await;
+    let moved = |id| table.lock(id).replica.assignment().primary != Some(grids[0].node.id);
+    eventually("the other partitions have moved", || PartitionId::all().any(moved)).await;
+    assert!(!PartitionId::all().any(|id| held_back(id) && moved(id)));
+}
+
+#[tokio::test]
+async fn more_large_replies_than_a_link_may_queue_all_arrive() {
+    let (_grids, caches) = start(2, 0, GridConfig::default()).await;
+    let value = array(8 << 20);
+    caches[0].execute(put(1, value.clone())).await.unwrap();
+    let remote = caches.iter().find(|cache| cache.peek(&int(1), Copies::All).unwrap().is_none()).unwrap();
+    let read = || async { remote.execute(get(1)).await.map(|found| found == Outcome::Value(Some(value.clone()))) };
+    assert_eq!(try_join_all((0..40).map(|_| read())).await.unwrap(), [true; 40]);
+}
+
+#[tokio::test]
+async fn a_read_waits_for_a_write_that_renews_its_entry_at_the_deadline() {
+    let (_grids, caches) = start(2, 1, GridConfig::default()).await;
+    let expiry = Some(ExpiryPolicy {
+        create: Lifetime::Millis(3_600_000),
+        update: Lifetime::Eternal,
+        ..ExpiryPolicy::default()
+    });
+    caches[0].execute(KeyOp { expiry, ..put(1, int(1)) }).await.unwrap();
+    let primary = caches.iter().find(|cache| cache.peek(&int(1), Copies::Primary).unwrap().is_some()).unwrap();
+
+    // All nodes share this thread, so the backup cannot answer before the read has looked.
+    let renew = primary.execute(KeyOp { expiry, ..write(1, Condition::Present, Some(int(2)), Want::Applied) });
+    let read_after_the_deadline = async {
+        let partition = || primary.open.table.lock(PartitionId::of_hash(1));
+        std::future::poll_fn(|_| if partition().replica.has_uncommitted() { Poll::Ready(()) } else { Poll::Pending })
+            .await;
+        partition().advance_clock(Timestamp(u64::MAX));
+        primary.execute(get(1)).await
+    };
+    let (renewed, read) = futures::join!(renew, read_after_the_deadline);
+    assert_eq!((renewed.unwrap(), read.unwrap()), (Outcome::Flag(true), Outcome::Value(Some(int(2)))));
 }

@@ -43,7 +43,7 @@ pub struct Mismatch {
 impl Grid {
     pub async fn verify(&self) -> Result<Verification, Error> {
         let node = &*self.node;
-        Box::pin(node.cluster.catch_up()).await?;
+        node.cluster.catch_up().await?;
         let metadata = self.metadata();
         let addresses: Vec<Address> = metadata
             .tables

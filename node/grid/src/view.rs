@@ -56,8 +56,7 @@ impl View {
     pub fn advance(&self, node: &Node, metadata: &Arc<Metadata>) -> Self {
         let mut tables = BTreeMap::new();
         for (&id, table) in &metadata.tables {
-            let local =
-                self.tables.get(&id).cloned().unwrap_or_else(|| Arc::new(LocalTable::new(node, id, table.shape)));
+            let local = self.tables.get(&id).cloned().unwrap_or_else(|| Arc::new(LocalTable::new(node, id)));
             let old = self.metadata.tables.get(&id);
             if old.is_none_or(|old| !Arc::ptr_eq(old, table)) {
                 local.configure(node, old.map(Arc::as_ref), table);

@@ -4,7 +4,7 @@
 
 use bytes::Bytes;
 use firesteel_metadata::{PartitionId, TableId};
-use firesteel_replication::Envelope;
+use firesteel_replication::{Envelope, Payload};
 use firesteel_storage::{Entry, Keyspace};
 use serde::{Deserialize, Serialize};
 
@@ -15,10 +15,27 @@ use crate::{KeyOp, Obstacle};
 /// `R` is a [`Request`], or a reference to one.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Frame<R> {
-    Replicate { address: Address, envelope: Envelope<Shard> },
-    Call { number: u64, request: R },
-    Reply { number: u64, reply: Reply },
-    Finished(Finished),
+    Replicate {
+        address: Address,
+        envelope: Envelope<Shard>,
+    },
+    Call {
+        number: u64,
+        request: R,
+    },
+    Reply {
+        number: u64,
+        reply: Reply,
+    },
+    /// What a node tells all others of itself, whenever that changes.
+    Report(Report),
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub finished: Finished,
+    /// Whether its memory for data is used up.
+    pub full: bool,
 }
 
 impl Frame<&Request> {
@@ -66,6 +83,11 @@ impl Task {
         }
     }
 
+    /// About how large its frame is.
+    pub fn bytes(&self) -> usize {
+        if let Self::Key(_, op) = self { op.key.len() + op.action.value_bytes() } else { 0 }
+    }
+
     /// Whether it changes entries in a way that a read-only cluster forbids.
     pub fn is_write(&self) -> bool {
         matches!(self, Self::Clear(_)) || matches!(self, Self::Key(_, op) if op.action.is_write())
@@ -87,6 +109,18 @@ pub(crate) enum Reply {
     Digests(Option<Digests>),
     /// This attempt had no effect.
     Blocked(Obstacle),
-    /// The primary was deposed with the write under way.
+    /// The attempt may have had its effect, and another has to ask: the primary was deposed with the write under way,
+    /// or the link had no room for the reply.
     Interrupted,
+}
+
+impl Reply {
+    /// About how large its frame is.
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Verdict(verdict) => verdict.bytes(),
+            Self::Entries { entries, .. } => entries.iter().map(Entry::bytes).sum(),
+            Self::Count { .. } | Self::Digests(_) | Self::Blocked(_) | Self::Interrupted => 0,
+        }
+    }
 }

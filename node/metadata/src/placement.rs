@@ -81,7 +81,7 @@ fn place(seats: &[Seat]) -> Vec<Vec<u8>> {
                 .unwrap_or(index)
         })
         .collect();
-    let mut orders = vec![Vec::with_capacity(seats.len()); PARTITIONS];
+    let mut orders = vec![Vec::new(); PARTITIONS];
     let mut loads = vec![0; seats.len()];
     let balanced = seats.len().min(BALANCED_PLACES);
     for place in 0..balanced {
@@ -158,6 +158,16 @@ mod tests {
                 assert_eq!(baseline.order(partition).collect::<BTreeSet<_>>(), (0..count).collect());
             }
         }
+    }
+
+    /// Nodes of different releases must agree on it. pyignite's routing tests check the rendezvous hash against Ignite.
+    #[test]
+    fn the_placement_never_changes() {
+        let checksum = |baseline: Baseline| {
+            baseline.orders.iter().fold(0u32, |sum, &seat| sum.wrapping_mul(31).wrapping_add(seat.into()))
+        };
+        let found = [(3, 0), (7, 3), (32, 0)].map(|(count, zones)| checksum(baseline("demo-", count, zones)));
+        assert_eq!(found, [3_035_454_416, 3_901_749_580, 338_912_954]);
     }
 
     #[test]

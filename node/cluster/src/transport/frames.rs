@@ -4,9 +4,10 @@
 //! frames out of its buffer without copying. So under load a system call carries many frames in each direction.
 
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::{Buf, Bytes, BytesMut};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 
@@ -28,6 +29,8 @@ const KEEPALIVE: u32 = u32::MAX;
 #[derive(Default)]
 pub struct Outbox {
     queue: Mutex<Queue>,
+    /// The length of the queue, for those who only look.
+    queued: AtomicUsize,
     filled: Notify,
     overflowed: Notify,
 }
@@ -57,10 +60,23 @@ impl Outbox {
             return;
         }
         queue.bytes[start..start + HEADER_BYTES].copy_from_slice(&(length as u32).to_le_bytes());
+        self.queued.store(queue.bytes.len(), Ordering::Relaxed);
         drop(queue);
         if start == 0 {
             self.filled.notify_one();
         }
+    }
+
+    /// What waits behind the batch that is being written.
+    pub fn queued_bytes(&self) -> usize {
+        self.queued.load(Ordering::Relaxed)
+    }
+
+    /// Locks the queue in order to empty it.
+    fn emptying(&self) -> MutexGuard<'_, Queue> {
+        let queue = self.queue.lock();
+        self.queued.store(0, Ordering::Relaxed);
+        queue
     }
 
     pub fn push_keepalive(&self) {
@@ -70,7 +86,7 @@ impl Outbox {
 
     /// Drops what is queued, to begin a new connection. Returns whether any frame was lost.
     pub fn clear(&self) -> bool {
-        let queue = std::mem::take(&mut *self.queue.lock());
+        let queue = std::mem::take(&mut *self.emptying());
         queue.broken || !queue.bytes.is_empty()
     }
 
@@ -91,7 +107,7 @@ impl Outbox {
     async fn write_batches(&self, mut stream: impl AsyncWrite + Unpin) -> io::Error {
         let mut batch = Vec::new();
         loop {
-            std::mem::swap(&mut batch, &mut self.queue.lock().bytes);
+            std::mem::swap(&mut batch, &mut self.emptying().bytes);
             let written = batch.len();
             if let Err(error) = stream.write_all(&batch).await {
                 return error;

@@ -181,13 +181,11 @@ async fn serve(
 }
 
 async fn hand_over(grid: &Grid, limit: Duration) {
-    match timeout(limit, grid.hand_over()).await {
-        Ok(Ok(())) => {}
-        Ok(Err(error)) => warn!(%error, "cannot hand over; partitions with no other copy will be lost"),
-        Err(_) => warn!(
+    if timeout(limit, grid.hand_over()).await.is_err() {
+        warn!(
             shutdown_timeout = ?limit,
             "the handover ran out of time; partitions that still have no other copy will be lost"
-        ),
+        );
     }
 }
 
