@@ -32,7 +32,7 @@ impl Cluster {
             command.arg(&name).arg(client.number().to_string()).arg(scratch.data(&name));
             command.arg(format!("-Dseeds={seeds}")).arg(format!("-DdiscoveryPort={}", discovery.number()));
             command.arg(format!("-DcommunicationPort={}", communication.number()));
-            // A heap that never has to grow, and the collector that does best on few cores.
+            // A heap that never has to grow, and the collector that is meant for throughput.
             command.args(["-Xms1g", "-XX:+UseParallelGC"]);
             nodes.push(Node::new(name, command, &scratch, client, vec![discovery, communication]));
         }

@@ -62,6 +62,13 @@ impl Plan {
         turns.rotate_left(round as usize % self.systems.len());
         turns
     }
+
+    /// As [`Self::turns`], for a round that starts a node. Ignite takes seconds for that, so it sits every other out.
+    pub fn turns_with_a_start(&self, round: u32) -> Vec<usize> {
+        let mut turns = self.turns(round);
+        turns.retain(|&turn| self.systems[turn] != System::Ignite || round.is_multiple_of(2));
+        turns
+    }
 }
 
 /// The variants that were named, each once and in their own order, or all if none was.

@@ -29,7 +29,7 @@ pub async fn run(plan: &Plan, report: &mut Report) -> Result<()> {
     }
     for round in 0..plan.rounds {
         for (metric, places_after_leader) in [(FOLLOWER, 1), (LEADER, 0)] {
-            for turn in plan.turns(round) {
+            for turn in plan.turns_with_a_start(round) {
                 let (servers, ledger) = &mut subjects[turn];
                 let victim = (servers.leader().await? + places_after_leader) % NODES;
                 let (stall, after) = kill(servers, victim, ledger.take().expect("it is put back below")).await?;

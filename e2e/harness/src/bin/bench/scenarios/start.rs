@@ -18,7 +18,7 @@ const IDLE_MEMORY: Metric = Metric { name: "Resident memory, idle", unit: "MB", 
 const PROBE_INTERVAL: Duration = Duration::from_millis(2);
 
 pub async fn run(plan: &Plan, report: &mut Report) -> Result<()> {
-    for turn in (0..plan.rounds).flat_map(|round| plan.turns(round)) {
+    for turn in (0..plan.rounds).flat_map(|round| plan.turns_with_a_start(round)) {
         let system = plan.systems[turn];
         let mut servers = Servers::new(plan, system, 1)?;
         let start = Instant::now();
