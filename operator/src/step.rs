@@ -98,7 +98,7 @@ impl fmt::Display for Step {
             Self::UpdateTemplate => write!(f, "Updating the pod template"),
             Self::Resize { from, to: 0 } => write!(f, "Stopping all {from} pods, and with them all data"),
             Self::Resize { from, to } => write!(f, "Going from {from} pods to {to}"),
-            Self::SetBaseline(nodes) => write!(f, "Setting the baseline to {} nodes: {}", nodes.len(), list(nodes)),
+            Self::SetBaseline(nodes) => write!(f, "Setting the baseline to {}", list(nodes)),
             Self::ReplacePod(name) => write!(f, "Replacing pod {name}, which has an old template"),
             Self::Reform(survivors) => {
                 write!(f, "Most voters are gone for good; re-forming the metadata group from {}", list(survivors))

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::MAX_ENTRY_BYTES;
 
+const MIB: f64 = (1 << 20) as f64;
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error("there is no cache with the id {0}")]
@@ -25,7 +27,10 @@ pub enum Error {
     TooLarge(usize),
     #[error("there is no partition {0}: a cache has {PARTITIONS}, numbered from 0")]
     NoSuchPartition(i32),
-    #[error("partition {0} is lost: every node that held it is gone; `firesteel reset-lost` restarts it empty")]
+    #[error(
+        "partition {0} is lost: every node that held it is gone. It is back if one returns \
+         without having restarted; otherwise `firesteel reset-lost` restarts it empty"
+    )]
     Lost(PartitionId),
     #[error("the cache has lost partitions, and its loss policy refuses writes until `firesteel reset-lost`")]
     ReadOnlyAfterLoss,
@@ -36,6 +41,11 @@ pub enum Error {
         if *.in_doubt { "; the write may or may not take effect" } else { "" }
     )]
     Unavailable { partition: PartitionId, obstacle: Obstacle, in_doubt: bool },
+    #[error(
+        "the data would not fit: the node {node:?} would have to hold {:.1} MiB, and has room for {:.1} MiB",
+        *needed as f64 / MIB, *limit as f64 / MIB
+    )]
+    WouldNotFit { node: String, needed: u64, limit: u64 },
     /// The metadata group refused a change.
     #[error("{0}")]
     Rejected(Rejection),

@@ -14,6 +14,7 @@
 
 mod cache;
 mod calls;
+mod capacity;
 mod catalog;
 mod congestion;
 mod early;
@@ -24,6 +25,7 @@ mod housekeeping;
 mod key;
 mod memory;
 mod mover;
+mod news;
 mod node;
 mod operation;
 mod partition;

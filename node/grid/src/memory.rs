@@ -10,7 +10,7 @@ use firesteel_metadata::NodeId;
 use tracing::{info, warn};
 
 pub(crate) struct Memory {
-    limit: u64,
+    pub limit: u64,
     used: AtomicU64,
     was_full: AtomicBool,
     full_peers: ArcSwap<Vec<NodeId>>,

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
-use tracing::warn;
+use tracing::{info, warn};
 
 use crate::housekeeping::TICK;
 use crate::node::Node;
@@ -43,12 +43,19 @@ impl Mover {
 }
 
 pub(crate) async fn move_partitions(node: Arc<Node>) {
-    let mut paid_until = Instant::now();
+    let (mut paid_until, mut moving_since) = (Instant::now(), None);
     loop {
         if start_moves(&node, &mut paid_until) {
+            moving_since.get_or_insert_with(|| {
+                info!("rebalancing the partitions that this node leads");
+                Instant::now()
+            });
             let pause = paid_until.saturating_duration_since(Instant::now() + BURST);
             let _ = timeout(if pause.is_zero() { TICK } else { pause.min(TICK) }, node.mover.woken.notified()).await;
         } else {
+            if let Some(start) = moving_since.take() {
+                info!(took = ?start.elapsed(), "this node has no partitions left to move");
+            }
             node.mover.woken.notified().await;
         }
     }

@@ -9,7 +9,7 @@ use firesteel_cluster::{Cluster, DataPlane};
 use firesteel_metadata::{ClusterState, Metadata, NodeId};
 use firesteel_replication::{Early, Message, Payload, RequestId};
 use tokio::sync::Notify;
-use tracing::{error, warn};
+use tracing::warn;
 
 use crate::GridConfig;
 use crate::calls::Calls;
@@ -107,7 +107,7 @@ impl Node {
             self.calls.interrupt(|node| !metadata.is_live(node));
         }
         if old.metadata.is_founded() {
-            report_loss(&old.metadata, metadata);
+            crate::news::log(&old.metadata, metadata);
         }
         self.mover.wake();
     }
@@ -170,17 +170,6 @@ impl Node {
 
     fn deliver_early(&self) {
         self.early.take().into_iter().for_each(|message| self.replicate(message));
-    }
-}
-
-fn report_loss(old: &Metadata, new: &Metadata) {
-    let restarted = new.restarted_partitions.saturating_sub(old.restarted_partitions);
-    if restarted > 0 {
-        error!(partitions = restarted, "data was lost: partitions whose last copy is gone have restarted empty");
-    }
-    let lost = |metadata: &Metadata| metadata.tables.values().map(|table| table.lost).sum::<usize>();
-    if lost(new) > lost(old) {
-        error!(partitions = lost(new), "partitions are lost: every node that held them is gone");
     }
 }
 

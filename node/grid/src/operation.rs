@@ -78,6 +78,13 @@ pub(crate) enum Effect {
     Remove,
 }
 
+impl Effect {
+    /// Whether it takes more memory than the entry that it replaces.
+    pub fn grows(&self, old: Option<&Entry>) -> bool {
+        matches!(self, Self::Put(new) if old.is_none_or(|old| new.bytes() > old.bytes()))
+    }
+}
+
 impl<B: AsRef<[u8]>> Action<B> {
     #[inline]
     pub(crate) fn is_write(&self) -> bool {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
+use firesteel_metadata::PartitionId;
 use firesteel_replication::RequestId;
 use firesteel_storage::Keyspace;
 use parking_lot::MutexGuard;
@@ -65,6 +66,13 @@ impl Attempt<'_> {
             }
             Task::Checkpoint(id) => self.write(self.lock(), |_, _| (Change::Checkpoint(*id), Verdict::Done)),
             Task::Digests(id) => Ok(Some(Reply::Digests(self.lock().replica.content_mut().take_checkpoint(*id)))),
+            Task::Weigh => {
+                let weigh = |id| self.table.lock(id).replica.content().store().usage().bytes;
+                Ok(Some(Reply::Weights {
+                    partitions: PartitionId::all().map(weigh).collect(),
+                    limit: self.node.memory.limit,
+                }))
+            }
         }
     }
 
@@ -87,14 +95,14 @@ impl Attempt<'_> {
     fn order(&self, mut partition: MutexGuard<'_, Partition>, keyspace: Keyspace, op: &KeyOp<Bytes>) -> Served {
         let (memory, now) = (&self.node.memory, partition.advance_clock(self.now.wall));
         let full_backup = || partition.replica.backups().find(|&backup| memory.is_peer_full(backup));
-        let full = memory.is_full().then_some(self.node.id).or_else(full_backup).filter(|_| op.action.stores());
+        let full = memory.is_full().then_some(self.node.id).or_else(full_backup);
         self.write(partition, |shard, uncommitted| {
-            if let Some(node) = full {
-                return (Change::Nothing, Verdict::OutOfMemory(node));
-            }
             let found = shard.get_latest(uncommitted, keyspace, &op.key, now);
             let (effect, outcome) = op.action.decide(&op.key, found.as_ref(), op.expiry, now);
-            (Change::new(keyspace, &op.key, effect), Verdict::Key(outcome))
+            match full.filter(|_| op.action.stores() && effect.grows(found.as_ref())) {
+                Some(node) => (Change::Nothing, Verdict::OutOfMemory(node)),
+                None => (Change::new(keyspace, &op.key, effect), Verdict::Key(outcome)),
+            }
         })
     }
 

@@ -209,6 +209,7 @@ async fn a_full_node_refuses_values_until_entries_are_removed() {
     let is_full = || cache.node.memory.is_full();
     eventually("full", is_full).await;
     assert!(matches!(cache.execute(put(2, int(2))).await, Err(Error::OutOfMemory(node)) if node == "n0"));
+    cache.execute(put(1, array(100_000))).await.expect("a value that is no larger is taken");
     let taken = cache.execute(write(1, Condition::Always, None, Want::Previous)).await.unwrap();
     assert_eq!(taken, Outcome::Value(Some(array(100_000))));
     eventually("not full", || !is_full()).await;
@@ -228,10 +229,15 @@ async fn a_full_backup_refuses_values_too() {
 }
 
 #[tokio::test]
-async fn a_drain_stops_at_the_memory_limit_and_goes_on_when_there_is_room() {
+async fn a_drain_that_does_not_fit_is_refused_or_waits_for_room() {
     const LIMIT: u64 = 3_000_000;
     let (grids, caches) = start(2, 0, GridConfig { data_limit_bytes: Some(LIMIT), ..GridConfig::default() }).await;
     caches[0].execute_all((0..500).map(|key| put(key, array(10_000))).collect()).await.unwrap();
+    let refused = grids[0].change_baseline(BaselineChange::Remove, vec!["n1".into()]).await;
+    assert!(matches!(refused, Err(Error::WouldNotFit { node, needed: 5_000_000.., limit: LIMIT }) if node == "n0"));
+    assert!(grids[0].metadata().baseline.contains("n1"));
+
+    // As if the data had grown after the check.
     let drain = Command::ChangeBaseline { change: BaselineChange::Remove, ids: vec!["n1".into()] };
     grids[0].cluster().propose(drain).await.unwrap();
     eventually("the sender knows", || grids[1].node.memory.is_peer_full(grids[0].node.id)).await;

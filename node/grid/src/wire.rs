@@ -69,8 +69,10 @@ pub(crate) enum Task {
         after: Option<Bytes>,
     },
     Checkpoint(u64),
-    /// The only task that is for any copy, not just the primary.
+    /// For any copy, not just the primary.
     Digests(u64),
+    /// For any node: how much it holds of each partition of the table.
+    Weigh,
 }
 
 impl Task {
@@ -79,7 +81,7 @@ impl Task {
             Self::Key(keyspace, _) | Self::Count(keyspace) | Self::Clear(keyspace) | Self::Scan { keyspace, .. } => {
                 Some(*keyspace)
             }
-            Self::Checkpoint(_) | Self::Digests(_) => None,
+            Self::Checkpoint(_) | Self::Digests(_) | Self::Weigh => None,
         }
     }
 
@@ -107,6 +109,11 @@ pub(crate) enum Reply {
         more: bool,
     },
     Digests(Option<Digests>),
+    /// In bytes. The limit is on all that the node holds.
+    Weights {
+        partitions: Vec<u64>,
+        limit: u64,
+    },
     /// This attempt had no effect.
     Blocked(Obstacle),
     /// The attempt may have had its effect, and another has to ask: the primary was deposed with the write under way,
@@ -120,7 +127,7 @@ impl Reply {
         match self {
             Self::Verdict(verdict) => verdict.bytes(),
             Self::Entries { entries, .. } => entries.iter().map(Entry::bytes).sum(),
-            Self::Count { .. } | Self::Digests(_) | Self::Blocked(_) | Self::Interrupted => 0,
+            Self::Count { .. } | Self::Digests(_) | Self::Weights { .. } | Self::Blocked(_) | Self::Interrupted => 0,
         }
     }
 }

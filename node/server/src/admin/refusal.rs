@@ -37,6 +37,15 @@ impl From<ProposeError> for Refusal {
     }
 }
 
+impl From<firesteel_grid::Error> for Refusal {
+    fn from(error: firesteel_grid::Error) -> Self {
+        match error {
+            firesteel_grid::Error::NoQuorum(_) => Self::unavailable(error),
+            _ => Self::rejected(error),
+        }
+    }
+}
+
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         (self.status, Json(ErrorBody { error: self.message })).into_response()

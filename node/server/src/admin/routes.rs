@@ -65,9 +65,14 @@ impl Node {
     /// Commits a change on every node that answers, so that whichever is asked next shows it.
     async fn change(&self, command: Command) -> Answer<Status> {
         self.joined()?;
+        self.grid.cluster().propose_everywhere(command).await?;
+        Ok(self.changed())
+    }
+
+    /// The status right after a change was committed.
+    fn changed(&self) -> Json<Status> {
         let cluster = self.grid.cluster();
-        cluster.propose_everywhere(command).await?;
-        Ok(Json(view::status(&cluster.metadata(), &cluster.group(), view::Freshness::Confirmed)))
+        Json(view::status(&cluster.metadata(), &cluster.group(), view::Freshness::Confirmed))
     }
 }
 
@@ -111,7 +116,9 @@ async fn change_baseline(State(node): State<Arc<Node>>, Body(request): Body<Base
         api::BaselineChange::Remove => BaselineChange::Remove,
         api::BaselineChange::Set => BaselineChange::Set,
     };
-    node.change(Command::ChangeBaseline { change, ids }).await
+    node.joined()?;
+    node.grid.change_baseline(change, ids).await?;
+    Ok(node.changed())
 }
 
 async fn set_state(State(node): State<Arc<Node>>, Body(request): Body<StateRequest>) -> Answer<Status> {

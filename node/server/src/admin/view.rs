@@ -46,9 +46,11 @@ fn node_status(member: &Member, metadata: &Metadata, group: &GroupStatus, summar
     // A folder that the node has lost may still hold a vote in its name. That is not this process's vote, but the
     // group is not done with the node until it has moved.
     let vote_in_its_name = group.voters.iter().any(|voter| voter.consistent_id == *id);
+    // Without a majority nobody can be marked down, so the metadata would show the very voters that are missing as online.
+    let is_missed = |voter: &firesteel_cluster::Voter| voter.folder_id == identity.folder_id && !voter.reachable;
     NodeStatus {
         consistent_id: id.clone(),
-        online: member.is_live(),
+        online: member.is_live() && (group.has_quorum || !group.voters.iter().any(is_missed)),
         stopping: member.status == MemberStatus::Stopping,
         in_baseline,
         voter: group.voters.iter().any(|voter| voter.folder_id == identity.folder_id),

@@ -85,7 +85,7 @@ pub fn run(command: Command) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(execute(command)).map_err(|error| match error.downcast_ref() {
         Some(firesteel_admin::Error::Connect { .. }) => {
-            anyhow!("{error}\nIs a node running? Start one with `firesteel up`, or name its admin port with --admin.")
+            anyhow!("{error}\nIs a node running there? Name any node's admin port with --admin, or start a cluster with `firesteel up`.")
         }
         _ => error,
     })

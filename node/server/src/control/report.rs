@@ -6,6 +6,9 @@ use crate::output::{count, table};
 
 pub const NO_QUORUM: &str = "no quorum: this is the node's last view of the cluster, and may be out of date";
 
+const NO_QUORUM_ADVICE: &str =
+    "\n\nBring the missing voters back or, if they are gone for good, run `firesteel reform`.";
+
 /// One bad node disagrees on a thousand partitions of every cache, and the first few tell as much as all.
 const MAX_MISMATCHES_SHOWN: usize = 20;
 
@@ -20,6 +23,7 @@ pub fn status(status: &Status) -> String {
         ("Caches", status.caches.to_string()),
         ("Partitions", health(status)),
     ];
+    let advice = if status.quorum { "" } else { NO_QUORUM_ADVICE };
     let facts: String = facts.iter().map(|(name, fact)| format!("{name:<12}{fact}\n")).collect();
     let rows = status.nodes.iter().map(|node| {
         [
@@ -34,7 +38,7 @@ pub fn status(status: &Status) -> String {
         ]
     });
     let headings = ["NODE", "STATUS", "BASELINE", "VOTER", "ZONE", "PRIMARIES", "COPIES", "CLIENT ADDRESS"];
-    format!("{facts}\n{}", table(headings, rows))
+    format!("{facts}\n{}{advice}", table(headings, rows))
 }
 
 pub fn baseline(status: &Status) -> String {
@@ -92,7 +96,8 @@ fn health(status: &Status) -> String {
         (status.partitions_to_move, "to move"),
     ];
     let troubles: Vec<_> = figures.iter().filter(|(n, _)| *n > 0).map(|(n, what)| format!("{n} {what}")).collect();
-    let now = if troubles.is_empty() { "healthy".into() } else { troubles.join(", ") };
+    let untroubled = if status.quorum { "healthy" } else { "unavailable" };
+    let now = if troubles.is_empty() { untroubled.into() } else { troubles.join(", ") };
     match status.restarted_partitions {
         0 => now,
         restarted => format!("{now} ({restarted} restarted empty so far)"),
@@ -150,7 +155,9 @@ Partitions  24 lost, 500 under-replicated (3 restarted empty so far)
 
 NODE  STATUS   BASELINE  VOTER  ZONE  PRIMARIES  COPIES  CLIENT ADDRESS
 a     online   yes       yes    -     1000       1010    127.0.0.1:10800
-b     offline  no        no     west  0          0       -";
+b     offline  no        no     west  0          0       -
+
+Bring the missing voters back or, if they are gone for good, run `firesteel reform`.";
         assert_eq!(status(&troubled), expected);
     }
 

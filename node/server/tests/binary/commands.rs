@@ -131,7 +131,7 @@ async fn every_command_says_when_nothing_listens() -> Result<()> {
     for command in ["status", "baseline", "state", "verify", "reform", "reset-lost"] {
         let outcome = run_at(nobody.address(), &[command]).await?;
         outcome.assert_failure(1, &format!("cannot connect to {}: Connection refused", nobody.address()));
-        outcome.assert_failure(1, "Is a node running?");
+        outcome.assert_failure(1, "Is a node running there?");
     }
     run(&["status", "--admin", "9400"]).await?.assert_failure(2, "write HOST:PORT");
     Ok(())
