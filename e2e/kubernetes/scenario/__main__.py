@@ -63,8 +63,9 @@ def main() -> int:
                 break
             passed += 1
             print(f"ok {time.monotonic() - start:5.1f} s  {name}", flush=True)
-    print(f"kubernetes: {passed} passed, {len(steps) - passed} failed")
-    return 0 if passed == len(steps) else 1
+    failed = int(passed < len(steps))
+    print(f"kubernetes: {passed} passed, {failed} failed, {len(steps) - passed - failed} skipped")
+    return failed
 
 
 if __name__ == "__main__":

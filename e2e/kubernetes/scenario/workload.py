@@ -94,7 +94,7 @@ class Writer(threading.Thread):
         self.in_doubt: set[int] = set()
         self.refusals: list[str] = []
         self.reconnections = 0
-        self.longest_gap = 0.0
+        self.slowest_write = self.longest_gap = 0.0
         self._last_answer = time.monotonic()
 
     def run(self) -> None:
@@ -111,12 +111,13 @@ class Writer(threading.Thread):
 
     def _write(self, cache: Any) -> None:
         while not self.stopping.wait(PAUSE_SECONDS):
-            key = next(self._keys)
+            key, start = next(self._keys), time.monotonic()
             self.in_doubt.add(key)
             cache.put(key, _written(key))
             self.in_doubt.remove(key)
             self.acknowledged.append(key)
             now = time.monotonic()
+            self.slowest_write = max(self.slowest_write, now - start)
             self.longest_gap, self._last_answer = max(self.longest_gap, now - self._last_answer), now
 
 
@@ -163,7 +164,8 @@ class Writes:
         return (
             f"{total(lambda w: len(w.acknowledged))} writes acknowledged, {total(lambda w: len(w.in_doubt))} in doubt, "
             f"{total(lambda w: w.reconnections)} reconnections, {total(lambda w: len(w.refusals))} errors {refusals}; "
-            f"the longest gap was {max(writer.longest_gap for writer in self._writers):.1f} s"
+            f"the slowest took {max(writer.slowest_write for writer in self._writers):.1f} s, and the longest gap, "
+            f"reconnecting included, was {' and '.join(f'{writer.longest_gap:.1f} s' for writer in self._writers)}"
         )
 
     def read_back(self, route: Route) -> int:
