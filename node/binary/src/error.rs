@@ -26,6 +26,11 @@ pub enum Error {
     DanglingHandle,
     #[error("the value is too tangled to copy: its handles overlap, or it is both very large and deeply nested")]
     TooTangled,
+    #[error(
+        "the value holds more than {} objects and containers, which is too many to copy",
+        crate::rewrite::MAX_PARTS
+    )]
+    TooManyParts,
     #[error("a key cannot be null")]
     NullKey,
     /// The caller's metadata may be behind: the client can have registered the schema through another node.

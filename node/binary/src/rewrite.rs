@@ -18,6 +18,9 @@ const MAX_READINGS: usize = 2;
 /// of what may be read keeps any depth possible for a value of ordinary size, and costs some tens of milliseconds.
 const SPARE_HASHING_BYTES: usize = 64 << 20;
 
+/// The most objects and containers in a value that is copied. Each is remembered, at several times its smallest size.
+pub(crate) const MAX_PARTS: usize = 1 << 20;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Form {
     /// Keeps the writer's choice of footer.
@@ -112,10 +115,10 @@ impl<'a> Rewriter<'a> {
             let skipped = reader.value_within_buffer()?;
             spend(&mut self.budget.reading, if code == code::OBJECT { HEADER_BYTES } else { skipped.len() })?;
         } else if code == code::OBJECT {
-            self.written.insert(at, self.out.len());
+            self.remember(at)?;
             return self.copy_object(at, depth);
         } else if code::is_container(code) || code == code::PROXY {
-            self.written.insert(at, self.out.len());
+            self.remember(at)?;
             reader.u8()?;
             let count = reader.element_count(code)?;
             spend(&mut self.budget.reading, reader.position() - at)?;
@@ -125,6 +128,12 @@ impl<'a> Rewriter<'a> {
             self.copy_leaf(reader.value()?, place, depth)?;
         }
         Ok(reader.position())
+    }
+
+    /// Notes that the copy of what is at `at` begins here.
+    fn remember(&mut self, at: usize) -> Result<(), Error> {
+        self.written.insert(at, self.out.len());
+        if self.written.len() > MAX_PARTS { Err(Error::TooManyParts) } else { Ok(()) }
     }
 
     /// Writes a handle to the copy of what is at `target`, if there is such a copy.
@@ -214,5 +223,18 @@ impl<'a> Rewriter<'a> {
         header[16..20].copy_from_slice(&schema_id.to_le_bytes());
         header[20..24].copy_from_slice(&le_bytes(if offsets.is_empty() { raw_start } else { footer_start }));
         Ok(at + object.length)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_of_too_many_parts_is_refused() {
+        let list = |count: usize| [&[code::COLLECTION][..], &le_bytes(count), &[1]].concat();
+        let list_of_lists = |count| [list(count), list(0).repeat(count)].concat();
+        assert!(rewrite(&list_of_lists(MAX_PARTS - 1), 0, Form::Canonical).is_ok());
+        assert!(matches!(rewrite(&list_of_lists(MAX_PARTS), 0, Form::Canonical), Err(Error::TooManyParts)));
     }
 }

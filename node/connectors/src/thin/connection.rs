@@ -16,6 +16,7 @@ use tokio::time::{Instant, Sleep, sleep};
 use tracing::debug;
 
 use super::failure::Failure;
+use super::forecast::Forecast;
 use super::inbox::{BrokenFraming, Inbox, Request, TooLarge};
 use super::op::{self, Op};
 use super::outbox::{Outbox, Reply};
@@ -224,6 +225,7 @@ struct Requests<'a> {
     answered: VecDeque<(Ticket, Answer)>,
     /// The bytes of the requests in `running` and `answered`.
     bytes_in_flight: usize,
+    forecast: Forecast,
     outbox: Outbox,
     tally: Tally,
 }
@@ -236,6 +238,7 @@ impl<'a> Requests<'a> {
             running: FuturesUnordered::new(),
             answered: VecDeque::new(),
             bytes_in_flight: 0,
+            forecast: Forecast::default(),
             outbox: Outbox::new(session.protocol.version),
             tally: Tally::default(),
         }
@@ -243,10 +246,10 @@ impl<'a> Requests<'a> {
 
     #[inline]
     fn has_room(&self) -> bool {
-        let config = &self.session.port.config;
+        let (config, in_flight) = (&self.session.port.config, self.running.len() + self.answered.len());
         self.outbox.unsent_bytes() < config.max_unsent_bytes
-            && self.bytes_in_flight < config.max_bytes_in_flight
-            && self.running.len() + self.answered.len() < config.max_requests_in_flight
+            && self.bytes_in_flight + self.forecast.bytes_for(in_flight) < config.max_bytes_in_flight
+            && in_flight < config.max_requests_in_flight
     }
 
     fn are_all_sent(&self) -> bool {
@@ -295,6 +298,7 @@ impl<'a> Requests<'a> {
             // Tokio's budget would split one batch of answers over many writes. Our own limits bound this loop.
             let drain = tokio::task::unconstrained(poll_fn(|cx| {
                 while let Poll::Ready(Some(answered)) = self.running.poll_next_unpin(cx) {
+                    self.forecast.observe(answered.1.as_ref().map_or(0, Reply::bytes));
                     self.answered.push_back(answered);
                 }
                 Poll::Ready(())

@@ -15,6 +15,7 @@ mod caches;
 mod cluster;
 mod connection;
 mod failure;
+mod forecast;
 mod header;
 mod inbox;
 mod multi_key;

@@ -18,6 +18,8 @@ use crate::encode::set_i32;
 
 /// Enough to spread a round trip thinly over its keys.
 const KEYS_PER_SLICE: usize = 4096;
+/// A get learns how large its reply is only as the values arrive, so it takes fewer at a time.
+const KEYS_PER_GET_SLICE: usize = 256;
 /// A get has to remember its keys, to answer each only once.
 const MAX_KEYS_PER_GET: usize = 1 << 20;
 
@@ -60,11 +62,12 @@ impl<'a> KeyList<'a> {
         if self.left == 0 {
             return Ok(None);
         }
-        if self.left > KEYS_PER_SLICE {
+        let slice = if self.verb == Verb::Get { KEYS_PER_GET_SLICE } else { KEYS_PER_SLICE };
+        if self.left > slice {
             // Slices that this node can finish alone would otherwise follow one another without a pause.
             tokio::task::yield_now().await;
         }
-        let count = self.left.min(KEYS_PER_SLICE);
+        let count = self.left.min(slice);
         self.left -= count;
         (0..count).map(|_| self.next_op()).collect::<Result<_, _>>().map(Some)
     }

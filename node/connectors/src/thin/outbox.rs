@@ -37,6 +37,14 @@ impl Reply {
         write(&mut payload);
         Self::Encoded(payload)
     }
+
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Value(Some(value)) => value.len(),
+            Self::Encoded(payload) => payload.len(),
+            Self::Nothing | Self::Flag(_) | Self::Value(None) => 0,
+        }
+    }
 }
 
 /// Fails if a reply of this size is over [`MAX_REPLY_BYTES`].
