@@ -110,6 +110,10 @@ impl Applier<'_> {
 
     async fn delete_pod(&self, name: &str) -> Result<(), Error> {
         let pod = self.objects.pods.get(name).ok_or(Error::Outdated)?;
+        let is_member = self.seen.status().and_then(|status| status.node(name)).is_some_and(|node| node.online);
+        if is_member && self.seen.pod(name).is_some_and(|pod| !pod.holds_no_data()) {
+            self.admin(name)?.check_stop().await?;
+        }
         let same = Preconditions { uid: pod.uid(), resource_version: pod.resource_version() };
         let pods = Api::<Pod>::namespaced(self.client.clone(), &self.namespace());
         pods.delete(name, &DeleteParams::default().preconditions(same)).await?;

@@ -111,6 +111,11 @@ impl Client {
         self.parse(&self.call(Method::POST, path::REFORM, Vec::new()).await?)
     }
 
+    /// Refused if stopping this node now would lose data, because the others cannot take its only copies.
+    pub async fn check_stop(&self) -> Result<Status, Error> {
+        self.parse(&self.call(Method::POST, path::CHECK_STOP, Vec::new()).await?)
+    }
+
     /// Gives up on the data of lost partitions, which then serve again, empty.
     pub async fn reset_lost(&self) -> Result<Status, Error> {
         self.parse(&self.call(Method::POST, path::RESET_LOST, Vec::new()).await?)

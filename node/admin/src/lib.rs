@@ -35,6 +35,7 @@ pub mod path {
     pub const BASELINE: &str = "/v1/baseline";
     pub const STATE: &str = "/v1/state";
     pub const VERIFY: &str = "/v1/verify";
+    pub const CHECK_STOP: &str = "/v1/check-stop";
     pub const REFORM: &str = "/v1/reform";
     pub const RESET_LOST: &str = "/v1/reset-lost";
 }

@@ -1,8 +1,13 @@
-//! Refusing a change of the baseline that would give a node more data than it may hold.
+//! Refusing planned changes that would give a node more data than it may hold.
+//!
+//! These look at the data that the cluster holds now. What is written later can still fill a node; then the moves to
+//! it wait.
 
 use std::collections::BTreeMap;
 
-use firesteel_metadata::{BaselineChange, Command, Metadata, NodeId, PARTITIONS, PartitionId, TableId};
+use firesteel_metadata::{
+    Assignment, BaselineChange, Command, Metadata, NodeId, PARTITIONS, PartitionId, Table, TableId,
+};
 use futures::future::join_all;
 
 use crate::node::Node;
@@ -10,58 +15,96 @@ use crate::wire::{Address, Reply, Request, Task};
 use crate::{Error, Grid};
 
 impl Grid {
-    /// Changes the baseline, unless the data that the cluster holds now would not fit it. Data that is written later
-    /// can still fill a node; then the moves to it wait.
+    /// Changes the baseline, unless the data would not fit it.
     pub async fn change_baseline(&self, change: BaselineChange, ids: Vec<String>) -> Result<(), Error> {
-        let (cluster, command) = (&self.node.cluster, Command::ChangeBaseline { change, ids });
-        cluster.catch_up().await?;
-        let now = self.metadata();
-        let mut then = (*now).clone();
-        then.apply(&command).map_err(Error::Rejected)?;
+        let command = Command::ChangeBaseline { change, ids };
+        let (now, then) = self.foresee(&command).await?;
         if then.baseline != now.baseline {
-            Weights::gather(&self.node, &now).await.check(&then)?;
+            let weights = Weights::gather(&self.node, &now).await?;
+            let seated: Vec<NodeId> =
+                then.baseline.seats().iter().map(|seat| then.members[&seat.consistent_id].node_id()).collect();
+            let mut needs = BTreeMap::new();
+            for (table, id, _, bytes) in weights.of(&then) {
+                let owners = then.baseline.order(id).take(table.shape.copies);
+                owners.for_each(|seat| *needs.entry(seated[seat]).or_default() += bytes);
+            }
+            weights.check(&then, needs)?;
         }
-        cluster.propose_everywhere(command).await?;
+        self.node.cluster.propose_everywhere(command).await?;
         Ok(())
+    }
+
+    /// Fails if the other nodes have no room for what this one would [hand over](Self::hand_over).
+    pub async fn check_stop(&self) -> Result<(), Error> {
+        let me = self.node.id;
+        let (now, then) = self.foresee(&Command::MarkStopping { node: me }).await?;
+        let (weights, roster) = (Weights::gather(&self.node, &now).await?, then.roster());
+        let mut needs: BTreeMap<NodeId, u64> = weights.nodes.iter().map(|(node, room)| (*node, room.held)).collect();
+        for (table, id, assignment, bytes) in weights.of(&then).filter(|(_, _, now, _)| now.in_sync[..] == [me]) {
+            match roster.next_move(table.shape, id, assignment) {
+                Some(goal) => *needs.entry(goal.primary).or_default() += bytes,
+                None if bytes > 0 => return Err(Error::NoHeir),
+                None => {}
+            }
+        }
+        weights.check(&then, needs)
+    }
+
+    /// The metadata as it is, and as the command would leave it.
+    async fn foresee(&self, command: &Command) -> Result<(Metadata, Metadata), Error> {
+        self.node.cluster.catch_up().await?;
+        let now = (*self.metadata()).clone();
+        let mut then = now.clone();
+        then.apply(command).map_err(Error::Rejected)?;
+        Ok((now, then))
     }
 }
 
+/// In bytes.
 #[derive(Default)]
 struct Weights {
     partitions: BTreeMap<TableId, Vec<u64>>,
-    /// What each node that answered holds, and may hold.
-    nodes: BTreeMap<NodeId, (u64, u64)>,
+    /// For each live node.
+    nodes: BTreeMap<NodeId, Room>,
+}
+
+struct Room {
+    held: u64,
+    limit: u64,
 }
 
 impl Weights {
-    async fn gather(node: &Node, metadata: &Metadata) -> Self {
+    async fn gather(node: &Node, metadata: &Metadata) -> Result<Self, Error> {
         let mut weights = Self::default();
+        let members: Vec<NodeId> = metadata.live_members().map(|member| member.node_id()).collect();
         for &table in metadata.tables.keys() {
-            let request = Request { address: Address { table, partition: PartitionId::of_hash(0) }, task: Task::Weigh };
-            let members: Vec<NodeId> = metadata.live_members().map(|member| member.node_id()).collect();
-            let replies = join_all(members.iter().map(|&member| node.call_node(member, &request))).await;
+            let address = Address { table, partition: PartitionId::of_hash(0) };
+            let request = Request { address, task: Task::Weigh };
+            let replies = join_all(members.iter().map(|&member| node.call_node_surely(member, &request))).await;
             let largest = weights.partitions.entry(table).or_insert_with(|| vec![0; PARTITIONS]);
-            for (member, reply) in members.into_iter().zip(replies) {
-                let Some(Reply::Weights { partitions, limit }) = reply else { continue };
-                weights.nodes.entry(member).or_insert((0, limit)).0 += partitions.iter().sum::<u64>();
+            for (&member, reply) in members.iter().zip(replies) {
+                let Some(Reply::Weights { partitions, limit }) = reply else {
+                    return Err(Error::NoAnswer(metadata.name_of(member)));
+                };
+                weights.nodes.entry(member).or_insert(Room { held: 0, limit }).held += partitions.iter().sum::<u64>();
                 largest.iter_mut().zip(partitions).for_each(|(largest, bytes)| *largest = bytes.max(*largest));
             }
         }
-        weights
+        Ok(weights)
     }
 
-    fn check(&self, then: &Metadata) -> Result<(), Error> {
-        let mut needs = vec![0; then.baseline.seats().len()];
-        for (table, partitions) in then.tables.values().zip(self.partitions.values()) {
-            for (id, bytes) in PartitionId::all().zip(partitions) {
-                then.baseline.order(id).take(table.shape.copies).for_each(|seat| needs[seat] += bytes);
-            }
-        }
-        for (seat, needed) in then.baseline.seats().iter().zip(needs) {
-            let Some(&(held, limit)) = self.nodes.get(&then.members[&seat.consistent_id].node_id()) else { continue };
+    /// Every partition of metadata that has the tables which were weighed.
+    fn of<'a>(&'a self, metadata: &'a Metadata) -> impl Iterator<Item = (&'a Table, PartitionId, &'a Assignment, u64)> {
+        metadata.tables.values().zip(self.partitions.values()).flat_map(|(table, weights)| {
+            table.assignments().zip(weights).map(|((id, assignment), bytes)| (&**table, id, assignment, *bytes))
+        })
+    }
+
+    fn check(&self, metadata: &Metadata, needs: BTreeMap<NodeId, u64>) -> Result<(), Error> {
+        for (node, needed) in needs {
             // A node that is past its limit already must not stand in the way of a change that relieves it.
-            if needed > limit.max(held) {
-                return Err(Error::WouldNotFit { node: seat.consistent_id.clone(), needed, limit });
+            if let Some(&Room { limit, .. }) = self.nodes.get(&node).filter(|room| needed > room.limit.max(room.held)) {
+                return Err(Error::WouldNotFit { node: metadata.name_of(node), needed, limit });
             }
         }
         Ok(())

@@ -46,6 +46,10 @@ pub enum Error {
         *needed as f64 / MIB, *limit as f64 / MIB
     )]
     WouldNotFit { node: String, needed: u64, limit: u64 },
+    #[error("this node holds the only copy of some data, and no other node of the baseline is online to take it")]
+    NoHeir,
+    #[error("the node {0:?} does not answer")]
+    NoAnswer(String),
     /// The metadata group refused a change.
     #[error("{0}")]
     Rejected(Rejection),

@@ -58,6 +58,7 @@ fn tick_partitions(node: &Node, table: &LocalTable, partitions: &[PartitionId]) 
     let tick = |&id| {
         let (mut partition, mut effects) = (table.lock(id), table.effects(node, id));
         partition.replica.tick(|request| sweep.may_forget(request), &mut effects);
+        partition.rewind_clock(now.wall);
         let wall = partition.advance_clock(now.wall);
         let due = partition.replica.content().store().next_deadline().is_some_and(|deadline| deadline <= wall);
         if due && partition.may_write(node, now.instant).is_ok() {

@@ -10,10 +10,13 @@ use firesteel_storage::{Entry, Keyspace, Timestamp};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
-use crate::Obstacle;
 use crate::node::Node;
 use crate::shard::{Shard, Verdict};
 use crate::wire::{Address, Frame, Reply};
+use crate::{Moment, Obstacle};
+
+/// A wall clock that goes back by less than this is waited for.
+const CLOCK_STEP_MILLIS: u64 = 1000;
 
 pub(crate) struct LocalTable {
     pub id: TableId,
@@ -91,6 +94,14 @@ impl Partition {
     pub fn advance_clock(&mut self, now: Timestamp) -> Timestamp {
         self.clock = self.clock.max(now);
         self.clock
+    }
+
+    /// Follows a wall clock that was set back, or nothing would expire until it had caught up again.
+    pub fn rewind_clock(&mut self, now: Timestamp) {
+        if self.clock.0.saturating_sub(now.0) > CLOCK_STEP_MILLIS {
+            // The caller's reading may merely be old.
+            self.clock = Moment::now().wall;
+        }
     }
 
     /// Whether an earlier primary may still be serving reads. Until that is over this one neither serves nor hands

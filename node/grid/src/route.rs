@@ -18,6 +18,8 @@ use crate::{Error, Obstacle};
 pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 /// A node that is cut off from the majority gives up sooner, so that its clients can turn to another.
 const MINORITY_TIMEOUT: Duration = Duration::from_secs(5);
+/// Outlasts the making of a new link.
+const NODE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The pause after a refusal doubles from the first to the last. A handover takes a few milliseconds.
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LAST_PAUSE: Duration = Duration::from_millis(32);
@@ -71,6 +73,18 @@ impl Node {
     /// Asks one node, once.
     pub(crate) async fn call_node(&self, to: NodeId, request: &Request) -> Option<Reply> {
         self.attempt(&self.calls.open(), to, request, PATIENCE_TICKS).await
+    }
+
+    /// Asks one node, and again for a few seconds while it does not answer or is behind.
+    pub(crate) async fn call_node_surely(&self, to: NodeId, request: &Request) -> Option<Reply> {
+        let started = Instant::now();
+        while started.elapsed() < NODE_TIMEOUT {
+            match self.call_node(to, request).await {
+                None | Some(Reply::Blocked(_) | Reply::Interrupted) => sleep(LAST_PAUSE).await,
+                reply => return reply,
+            }
+        }
+        None
     }
 
     async fn attempt(&self, call: &Call<'_>, to: NodeId, request: &Request, patience_ticks: u32) -> Option<Reply> {

@@ -177,6 +177,15 @@ async fn expired_entries_leave_every_copy() {
 }
 
 #[tokio::test]
+async fn entries_expire_again_after_the_clock_was_ahead() {
+    let (grids, caches) = start(1, 0, GridConfig::default()).await;
+    let partition = || caches[0].open.table.lock(PartitionId::of_hash(1));
+    let tomorrow = Timestamp(grids[0].now().wall.0 + 86_400_000);
+    partition().advance_clock(tomorrow);
+    eventually("the clock is back", || partition().advance_clock(Timestamp(0)) < tomorrow).await;
+}
+
+#[tokio::test]
 async fn a_destroyed_cache_frees_its_memory_and_its_successor_is_empty() {
     let (grids, caches) = start(2, 1, GridConfig::default()).await;
     let config = |name| CacheConfig { backups: 1, ..CacheConfig::named(name) };
@@ -237,6 +246,8 @@ async fn a_drain_that_does_not_fit_is_refused_or_waits_for_room() {
     assert!(matches!(refused, Err(Error::WouldNotFit { node, needed: 5_000_000.., limit: LIMIT }) if node == "n0"));
     assert!(grids[0].metadata().baseline.contains("n1"));
 
+    assert!(matches!(grids[1].check_stop().await, Err(Error::WouldNotFit { node, .. }) if node == "n0"));
+
     // As if the data had grown after the check.
     let drain = Command::ChangeBaseline { change: BaselineChange::Remove, ids: vec!["n1".into()] };
     grids[0].cluster().propose(drain).await.unwrap();
@@ -248,6 +259,8 @@ async fn a_drain_that_does_not_fit_is_refused_or_waits_for_room() {
     caches[0].execute_all(removals.collect()).await.unwrap();
     rebalanced(&grids[0]).await;
     assert_eq!(entries_held(&grids[..1]), 100);
+    grids[1].check_stop().await.unwrap();
+    assert!(matches!(grids[0].check_stop().await, Err(Error::NoHeir)));
 }
 
 #[tokio::test]

@@ -131,3 +131,47 @@ impl Reply {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use firesteel_metadata::{Epoch, NodeId};
+    use firesteel_replication::{Message, Record, RequestId, Seq};
+    use firesteel_storage::Timestamp;
+
+    use super::*;
+    use crate::shard::Change;
+    use crate::{Action, Condition, Outcome, Want};
+
+    /// A node of this release has to understand one of any later release during a rolling upgrade.
+    #[test]
+    fn the_frames_of_a_replicated_write_never_change() {
+        let address = Address { table: TableId(5), partition: PartitionId::of_hash(6) };
+        let action =
+            Action::Write { when: Condition::Absent, value: Some(Bytes::from_static(b"v")), want: Want::Applied };
+        let op = KeyOp { key: Bytes::from_static(b"k"), action, expiry: None };
+        let request = Request { address, task: Task::Key(Keyspace(7), op) };
+        let answer = Verdict::Key(Outcome::Flag(true));
+        let record = Record {
+            seq: Seq(3),
+            request: Some(RequestId { origin: NodeId(8), number: 9 }),
+            change: Change::Put(Keyspace(7), Entry::new(b"k", b"v", Some(Timestamp(10)))),
+            answer: answer.clone(),
+        };
+        let replicate = |message| Frame::Replicate { address, envelope: Envelope { term: Epoch(4), message } };
+        let frames: [(_, &[u8]); 5] = [
+            (Frame::Call { number: 9, request: &request }, &[1, 9, 5, 6, 0, 7, 1, b'k', 2, 1, 1, 1, b'v', 0, 0]),
+            (
+                replicate(Message::Append { record, stable: Seq(2) }),
+                &[0, 5, 6, 4, 0, 3, 1, 8, 9, 1, 7, 1, b'k', 1, b'v', 1, 10, 1, 0, 1, 2],
+            ),
+            (replicate(Message::Ack(Seq(3))), &[0, 5, 6, 4, 2, 3]),
+            (Frame::Reply { number: 9, reply: Reply::Verdict(answer) }, &[2, 9, 0, 1, 0, 1]),
+            (Frame::Report(Report { finished: Finished::new(10, vec![2]), full: true }), &[3, 10, 1, 2, 1]),
+        ];
+        for (frame, expected) in frames {
+            let mut encoded = Vec::new();
+            frame.encode(&mut encoded);
+            assert_eq!(encoded, expected);
+        }
+    }
+}

@@ -40,7 +40,7 @@ impl From<ProposeError> for Refusal {
 impl From<firesteel_grid::Error> for Refusal {
     fn from(error: firesteel_grid::Error) -> Self {
         match error {
-            firesteel_grid::Error::NoQuorum(_) => Self::unavailable(error),
+            firesteel_grid::Error::NoQuorum(_) | firesteel_grid::Error::NoAnswer(_) => Self::unavailable(error),
             _ => Self::rejected(error),
         }
     }

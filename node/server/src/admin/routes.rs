@@ -39,6 +39,7 @@ pub fn router(node: Arc<Node>) -> Router {
         .route(path::BASELINE, put(change_baseline))
         .route(path::STATE, put(set_state))
         .route(path::VERIFY, post(verify))
+        .route(path::CHECK_STOP, post(check_stop))
         .route(path::REFORM, post(reform))
         .route(path::RESET_LOST, post(reset_lost))
         .fallback(async |uri: Uri| Refusal::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path())))
@@ -66,11 +67,11 @@ impl Node {
     async fn change(&self, command: Command) -> Answer<Status> {
         self.joined()?;
         self.grid.cluster().propose_everywhere(command).await?;
-        Ok(self.changed())
+        Ok(self.confirmed_status())
     }
 
-    /// The status right after a change was committed.
-    fn changed(&self) -> Json<Status> {
+    /// The status right after the leader has answered.
+    fn confirmed_status(&self) -> Json<Status> {
         let cluster = self.grid.cluster();
         Json(view::status(&cluster.metadata(), &cluster.group(), view::Freshness::Confirmed))
     }
@@ -118,7 +119,7 @@ async fn change_baseline(State(node): State<Arc<Node>>, Body(request): Body<Base
     };
     node.joined()?;
     node.grid.change_baseline(change, ids).await?;
-    Ok(node.changed())
+    Ok(node.confirmed_status())
 }
 
 async fn set_state(State(node): State<Arc<Node>>, Body(request): Body<StateRequest>) -> Answer<Status> {
@@ -135,6 +136,12 @@ async fn verify(State(node): State<Arc<Node>>) -> Answer<Verification> {
     node.joined()?;
     let _turn = VERIFYING.lock().await;
     Ok(Json(view::verification(node.grid.verify().await.map_err(Refusal::unavailable)?)))
+}
+
+async fn check_stop(State(node): State<Arc<Node>>) -> Answer<Status> {
+    node.joined()?;
+    node.grid.check_stop().await?;
+    Ok(node.confirmed_status())
 }
 
 async fn reform(State(node): State<Arc<Node>>) -> Answer<NodeInfo> {
