@@ -225,11 +225,11 @@ impl Metadata {
 
     fn register_type(&mut self, ty: &BinaryType) -> Changed {
         let merged = match self.types.get(&ty.id) {
-            Some(known) => known.merge(ty).map_err(|error| Rejection::InvalidType(error.to_string()))?,
+            Some(known) => known.merge(ty),
             None if self.types.len() >= MAX_TYPES => return Err(too_many("binary types", MAX_TYPES)),
-            None => Some(ty.clone()),
+            None => ty.validate().map(|()| Some(ty.clone())),
         };
-        let Some(merged) = merged else { return Ok(false) };
+        let Some(merged) = merged.map_err(|error| Rejection::InvalidType(error.to_string()))? else { return Ok(false) };
         if merged.affinity_field.is_some() && !self.types.contains_key(&ty.id) {
             // Partition maps tell clients of affinity fields.
             self.topology.raise_minor();

@@ -1,7 +1,7 @@
 //! The only module that touches sockets or the resolver, so that a simulator can stand in for both.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 pub use tokio::net::TcpStream as Stream;
@@ -38,5 +38,8 @@ pub async fn connect(address: SocketAddr) -> io::Result<Stream> {
 
 pub async fn resolve(host: &str) -> io::Result<Vec<IpAddr>> {
     let addresses = tokio::time::timeout(RESOLVE_TIMEOUT, tokio::net::lookup_host((host, 0))).await??;
-    Ok(addresses.map(|address| address.ip()).collect())
+    // Where IPv6 is off, `localhost` often still names ::1. Dialling that fails without a refusal, and so would look like
+    // a seed that may hold a cluster.
+    let exists = |ip: &IpAddr| *ip != Ipv6Addr::LOCALHOST || UdpSocket::bind((*ip, 0)).is_ok();
+    Ok(addresses.map(|address| address.ip()).filter(exists).collect())
 }
