@@ -114,7 +114,7 @@ async fn ping(node: &Node, peer: &Peer, caller: &Caller) -> String {
         if let Some(grant) = pong.grant {
             node.leases.receive(peer.contact.node_id, grant, asked);
         }
-        node.peers.record_answer(peer, pong.presence, asked);
+        node.peers.record_answer(peer, &pong, asked);
         tokio::select! {
             () = sleep_until(node.peers.next_tick()) => continue,
             () = peer.wake.notified() => {}

@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::group::Group;
 use crate::node::Node;
+use crate::peers::Health;
 use crate::quorum::Voters;
 use crate::raft::{Types, Vote};
 use crate::tasks::Backoff;
@@ -78,7 +79,8 @@ async fn campaign_when_needed(node: &Node, group: &Group) -> Result<(), Fatal<Ty
 
 /// Whether the node that we accepted as leader at `since` answers, and has not denied the role since.
 fn still_leads(node: &Node, leader: FolderId, since: Instant) -> bool {
-    let heard = node.peers.holder(leader).and_then(|peer| peer.heard());
+    let heard =
+        node.peers.holder(leader).filter(|peer| peer.fitness() == Health::Answering).and_then(|peer| peer.heard());
     heard.is_some_and(|(presence, asked)| presence.leading || asked < since + RETRY)
 }
 

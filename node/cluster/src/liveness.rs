@@ -47,7 +47,7 @@ pub async fn run(node: Arc<Node>, group: Arc<Group>) {
                 |voter| voter == group.folder_id || node.peers.holder(voter).is_some_and(|peer| peer.is_prompt());
             let trusts_silence = now >= grace_ends && voters.have_majority(is_prompt);
             let mut commands = Vec::new();
-            let health = |member: &Member| node.peers.get(member.node_id()).map(|peer| peer.health());
+            let health = |member: &Member| node.peers.get(member.node_id()).map(|peer| peer.fitness());
             for (member, health) in
                 most_hopeless_first(metadata.members.values().filter_map(|it| Some((it, health(it)?))))
             {

@@ -130,6 +130,8 @@ pub struct Pong {
     pub grant: Option<Grant>,
     /// A newer process has been admitted under the caller's consistent id.
     pub replaced: bool,
+    /// Our own pings to the caller go unanswered.
+    pub misses_caller: bool,
 }
 
 /// A lease, and what its holder must have applied before it may count on it.

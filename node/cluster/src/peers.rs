@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
-use crate::messages::{Contact, Presence, Request};
+use crate::messages::{Contact, Pong, Presence, Request};
 use crate::transport::calls::{CallError, Caller};
 
 /// The time between pings. A lease survives one late answer.
@@ -56,15 +56,30 @@ pub struct Peer {
 struct PeerState {
     health: Health,
     missed_ticks: u32,
+    /// For how many ticks its answers have said that its own pings do not reach us.
+    one_sided_ticks: Option<u32>,
     tie: Tie,
     /// From the last answer, with the time at which we had asked.
     heard: Option<(Presence, Instant)>,
     caller: Option<Arc<Caller>>,
 }
 
+impl PeerState {
+    fn fitness(&self) -> Health {
+        let one_sided = self.one_sided_ticks.is_some_and(|ticks| ticks >= SILENT_AFTER_TICKS);
+        if self.health == Health::Answering && one_sided { Health::Silent } else { self.health }
+    }
+}
+
 impl Peer {
     pub fn health(&self) -> Health {
         self.state.lock().health
+    }
+
+    /// As [`Self::health`], but a peer that answers and cannot call us counts as silent: it gets no lease from us and
+    /// cannot lead us. That stays out of the plain health, or two nodes that missed each other would go on doing so.
+    pub fn fitness(&self) -> Health {
+        self.state.lock().fitness()
     }
 
     pub fn is_answering(&self) -> bool {
@@ -180,8 +195,14 @@ impl Peers {
     pub fn entry(&self, contact: &Contact, tie: Option<Tie>, added: impl FnOnce(Arc<Peer>)) -> Arc<Peer> {
         let mut all = self.all.lock();
         let peer = all.entry(contact.node_id).or_insert_with(|| {
-            let state =
-                PeerState { health: Health::Unheard, missed_ticks: 0, tie: Tie::Stranger, heard: None, caller: None };
+            let state = PeerState {
+                health: Health::Unheard,
+                missed_ticks: 0,
+                one_sided_ticks: None,
+                tie: Tie::Stranger,
+                heard: None,
+                caller: None,
+            };
             let peer = Arc::new(Peer { contact: contact.clone(), wake: Notify::new(), state: Mutex::new(state) });
             added(peer.clone());
             peer
@@ -211,9 +232,10 @@ impl Peers {
         irrelevant
     }
 
-    pub fn record_answer(&self, peer: &Peer, presence: Presence, asked: Instant) {
+    pub fn record_answer(&self, peer: &Peer, pong: &Pong, asked: Instant) {
         self.update(peer, |state| {
-            (state.health, state.missed_ticks, state.heard) = (Health::Answering, 0, Some((presence, asked)));
+            state.one_sided_ticks = pong.misses_caller.then(|| state.one_sided_ticks.unwrap_or(0));
+            (state.health, state.missed_ticks, state.heard) = (Health::Answering, 0, Some((pong.presence, asked)));
         });
     }
 
@@ -224,6 +246,9 @@ impl Peers {
     pub fn record_tick(&self, peer: &Peer) {
         self.update(peer, |state| {
             state.missed_ticks = state.missed_ticks.saturating_add(1);
+            // While it does not answer either, the fault is not one-sided, and each side needs time to recover from it.
+            let is_heard = state.missed_ticks <= PROMPT_WITHIN_TICKS;
+            state.one_sided_ticks = state.one_sided_ticks.filter(|_| is_heard).map(|ticks| ticks.saturating_add(1));
             match (state.health, state.missed_ticks) {
                 (Health::Dead, _) | (_, ..SILENT_AFTER_TICKS) => {}
                 (_, ..LOST_AFTER_TICKS) => state.health = Health::Silent,
@@ -234,7 +259,7 @@ impl Peers {
 
     fn update(&self, peer: &Peer, change: impl FnOnce(&mut PeerState)) {
         let mut state = peer.state.lock();
-        let summary = |state: &PeerState| (state.health, state.heard.map(|(presence, _)| presence));
+        let summary = |state: &PeerState| (state.health, state.fitness(), state.heard.map(|(presence, _)| presence));
         let before = summary(&state);
         change(&mut state);
         let after = summary(&state);

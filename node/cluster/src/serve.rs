@@ -88,7 +88,8 @@ fn pong(node: &Arc<Node>, caller: &Contact, presence: Presence, version: u64) ->
     let metadata = node.metadata();
     let same_cluster = presence.group.is_some_and(|group| group.cluster_id == metadata.cluster_id);
     let replaced = same_cluster && (1..=metadata.version).contains(&version) && publish::is_replaced(&metadata, caller);
-    Pong { presence: node.presence(), grant: node.leases.grant(caller.node_id), replaced }
+    let misses_caller = node.peers.get(caller.node_id).is_some_and(|peer| peer.is_suspect());
+    Pong { presence: node.presence(), grant: node.leases.grant(caller.node_id), replaced, misses_caller }
 }
 
 async fn in_group(node: Arc<Node>, group: Arc<Group>, request: GroupRequest) -> Reply {

@@ -91,6 +91,8 @@ pub enum Obstacle {
     NoLease,
     #[error("there is no contact with a majority of the cluster's voters")]
     NoMajority,
+    #[error("its primary is cut off from the other nodes")]
+    PrimaryCutOff,
 }
 
 impl From<Refusal> for Obstacle {

@@ -41,6 +41,8 @@ impl Node {
             let mut obstacle = match self.primary_of(request.address)? {
                 Err(obstacle) => obstacle,
                 Ok(primary) => match self.attempt(&call, primary, request, PATIENCE_TICKS + slack).await {
+                    // If it is this node that lacks a majority, that is said below.
+                    Some(Reply::Blocked(Obstacle::NoMajority)) => Obstacle::PrimaryCutOff,
                     Some(Reply::Blocked(obstacle)) => obstacle,
                     Some(Reply::Verdict(Verdict::OutOfMemory(node))) => {
                         return Err(Error::OutOfMemory(self.view.load().metadata.name_of(node)));
