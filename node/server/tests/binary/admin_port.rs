@@ -46,7 +46,7 @@ async fn every_route_of_the_manual_is_served() -> Result<()> {
     let node = Node::ready(&[]).await?;
     let rows = MANUAL.lines().filter_map(|line| Some(line.strip_prefix("| `")?.split_once('`')?.0));
     let routes: Vec<_> = rows.filter(|route| route.contains(" /")).collect();
-    assert_eq!(routes.len(), 10);
+    assert_eq!(routes.len(), 11);
     for route in routes {
         let (status, body) = node.http(&format!("{route} HTTP/1.1\r\nfiresteel-api-version: 1\r\n\r\n")).await?;
         assert!(![404, 405].contains(&status), "{route}: {body}");
