@@ -60,10 +60,8 @@ impl Scrape {
         self.counter("rebalance_sent_partitions_total", "Partitions copied to other nodes").set(stats.partitions_sent);
         self.counter("rebalance_received_partitions_total", "Partitions copied to this node")
             .set(stats.partitions_received);
-        self.counter("forwarded_requests_total", "Key operations sent on to their primary")
-            .set(stats.forwarded_requests);
-        self.counter("retried_requests_total", "Key operations tried again for their client")
-            .set(stats.retried_requests);
+        self.counter("forwarded_requests_total", "Requests sent on to another node").set(stats.forwarded_requests);
+        self.counter("retried_requests_total", "Requests tried again for their client").set(stats.retried_requests);
     }
 
     fn group(&mut self, group: &GroupStatus) {
