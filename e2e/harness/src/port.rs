@@ -38,7 +38,11 @@ impl Port {
 
 #[cfg(test)]
 mod tests {
-    use std::net::{TcpListener, TcpStream};
+    use std::{
+        net::{TcpListener, TcpStream},
+        thread::sleep,
+        time::Duration,
+    };
 
     use super::*;
 
@@ -46,7 +50,10 @@ mod tests {
     fn refuses_connections_except_while_a_server_listens() {
         let port = Port::reserve().unwrap();
         for _ in 0..2 {
-            assert_eq!(TcpStream::connect(port.address()).unwrap_err().kind(), io::ErrorKind::ConnectionRefused);
+            // A child that another test has just forked holds the last listener open until it runs its program.
+            let refusal = (0..100)
+                .find_map(|_| TcpStream::connect(port.address()).inspect(|_| sleep(Duration::from_millis(100))).err());
+            assert_eq!(refusal.map(|error| error.kind()), Some(io::ErrorKind::ConnectionRefused));
             let _server = TcpListener::bind(port.address()).unwrap();
             TcpStream::connect(port.address()).unwrap();
         }
