@@ -29,6 +29,18 @@ pub struct Status {
     pub restarted_partitions: u64,
     /// The number of caches.
     pub caches: u64,
+    /// Whether the cluster has a persistent data region, and so outlives its nodes.
+    #[serde(default)]
+    pub persistent: bool,
+    /// The consistent ids of the nodes whose return would bring lost partitions back.
+    #[serde(default)]
+    pub awaited_nodes: Vec<String>,
+    /// The consistent id of the node that gave this answer.
+    #[serde(default)]
+    pub answered_by: String,
+    /// Of that node alone.
+    #[serde(default)]
+    pub storage: Storage,
 }
 
 impl Status {
@@ -92,6 +104,110 @@ pub struct NodeInfo {
     pub voters: Vec<Voter>,
     /// Why it has not joined yet.
     pub waiting_for: Option<String>,
+    #[serde(default)]
+    pub storage: Storage,
+}
+
+/// Where one node keeps its entries.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Storage {
+    /// The default region comes first.
+    pub regions: Vec<RegionStatus>,
+    /// The one that all persistent regions share, and one for each swap folder.
+    pub disks: Vec<DiskStatus>,
+    /// How many copies of partitions were found damaged since the process began.
+    pub damaged_partitions: u64,
+}
+
+impl Storage {
+    pub fn is_persistent(&self) -> bool {
+        self.regions.iter().any(|region| region.kind == RegionKind::Persistent)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RegionStatus {
+    pub name: String,
+    pub kind: RegionKind,
+    /// Memory, whatever else lies on disk.
+    pub used_bytes: u64,
+    pub limit_bytes: u64,
+    /// It refuses values for want of memory.
+    pub full: bool,
+}
+
+/// What a data region does with entries that its memory cannot hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum RegionKind {
+    /// It refuses them.
+    Memory,
+    Evicting,
+    Swapping,
+    Persistent,
+    /// One that a later release added.
+    #[serde(other)]
+    Unknown,
+}
+
+impl fmt::Display for RegionKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Memory => "memory",
+            Self::Evicting => "evicting",
+            Self::Swapping => "swapping",
+            Self::Persistent => "persistent",
+            Self::Unknown => "unknown",
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DiskStatus {
+    /// `data` for the persistent regions' disk, else `swap:` and the first region that spills to it.
+    pub name: String,
+    pub folder: String,
+    pub state: DiskState,
+    pub data_bytes: u64,
+    pub log_bytes: u64,
+    pub free_bytes: u64,
+}
+
+/// Which writes a disk takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum DiskState {
+    Ok,
+    /// Writes wait for it to catch up.
+    Busy,
+    /// Values are refused, and removals go on.
+    Full,
+    /// The log cannot be written, so all writes are refused.
+    Stuck,
+    /// One that a later release added.
+    #[serde(other)]
+    Unknown,
+}
+
+impl DiskState {
+    pub fn refuses_values(self) -> bool {
+        matches!(self, Self::Full | Self::Stuck)
+    }
+}
+
+impl fmt::Display for DiskState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Ok => "ok",
+            Self::Busy => "busy",
+            Self::Full => "full",
+            Self::Stuck => "stuck",
+            Self::Unknown => "unknown",
+        })
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
