@@ -4,15 +4,25 @@
 //! values are opaque bytes. A store does as it is told and reads no clock: an entry past its deadline stays until
 //! [`Store::expire`] is called, so that copies which are told the same things hold the same entries.
 //!
-//! [`MemoryStore`] is the memory tier.
+//! Stores are opened in a [`Region`], which counts their memory and whose [`Backing`] says where entries lie: in
+//! memory, in memory and then on a [`Disk`], or on a disk with the hot ones cached. A persistent store logs what is
+//! applied to it and never makes a writer wait. Whoever promises durability compares [`Store::logged`] with
+//! [`Disk::durable`].
 
+mod disk;
 mod entry;
 mod memory;
+mod order;
+mod region;
 
 use std::borrow::Cow;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+pub use disk::{Disk, DiskConfig, DiskError, DiskStats, Durability, Pressure, Standing};
 pub use entry::Entry;
-pub use memory::MemoryStore;
+pub use order::key_order;
+pub use region::{Backing, Region};
 use serde::{Deserialize, Serialize};
 
 /// One cache's part of a store.
@@ -29,28 +39,100 @@ pub struct Timestamp(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub entries: u64,
-    /// Memory that the entries take, with their share of the tables that find them.
+    /// What the entries take in memory, with the tables that find them, or about what they would take there.
     pub bytes: u64,
 }
 
-/// Entries as they were at one moment, in no particular order. Later writes do not show in it.
-pub type Snapshot = Box<dyn Iterator<Item = Entry> + Send>;
+/// Which history a persistent copy belongs to, and how far it has come. Storage keeps it and does not look into it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Mark {
+    pub born: u64,
+    /// `None` while the copy is not whole.
+    pub position: Option<(u64, u64)>,
+}
 
+/// A place in a disk's log. Positions of different runs cannot be compared.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LogPosition(pub u64);
+
+/// The name under which a store finds its data again after a restart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SlotName {
+    pub table: u64,
+    pub partition: u16,
+}
+
+/// Why a copy cannot be read.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}: {}", .0.0.display(), .0.1)]
+pub struct Fault(Arc<(PathBuf, String)>);
+
+impl Fault {
+    pub fn new(file: impl Into<PathBuf>, cause: impl ToString) -> Self {
+        Self(Arc::new((file.into(), cause.to_string())))
+    }
+
+    pub fn file(&self) -> &Path {
+        &self.0.0
+    }
+
+    pub fn cause(&self) -> &str {
+        &self.0.1
+    }
+}
+
+/// Entries as they were at one moment. Nothing that is written, cleared or reset later shows in it. It ends after its
+/// first error.
+pub type Snapshot = Box<dyn Iterator<Item = Result<Entry, Fault>> + Send>;
+
+/// About the most entries that [`Store::due_through`] has one [`Store::expire`] remove, which bounds its pause.
+const EXPIRY_BATCH: usize = 4096;
+
+/// One copy of one partition. Writes do not wait for the disk and return nothing: one that fails sets the
+/// [`fault`](Store::fault).
 pub trait Store: Send {
-    fn get(&self, keyspace: Keyspace, key: &[u8]) -> Option<Cow<'_, Entry>>;
+    /// Counts as a use of the entry, for eviction and caching.
+    fn get(&self, keyspace: Keyspace, key: &[u8]) -> Result<Option<Cow<'_, Entry>>, Fault>;
     fn put(&mut self, keyspace: Keyspace, entry: Entry);
     fn remove(&mut self, keyspace: Keyspace, key: &[u8]);
-    /// Removes a keyspace with all its entries.
+    /// Removes a keyspace with all its entries. Their disk space returns in the background.
     fn clear(&mut self, keyspace: Keyspace);
-
-    /// The earliest deadline of any entry.
-    fn next_deadline(&self) -> Option<Timestamp>;
     /// Removes every entry whose deadline is `now` or earlier.
     fn expire(&mut self, now: Timestamp);
-    /// How many entries are not past their deadline.
-    fn count(&self, keyspace: Keyspace, now: Timestamp) -> u64;
 
+    /// Ends a batch: after a crash the writes since the last seal are all there, with this mark, or none is. A
+    /// persistent store must be sealed soon after every write, since what is not sealed stays in memory.
+    fn seal(&mut self, _mark: Mark) {}
+    /// Leaves the store as new, with no entries, mark or fault. It needs no seal.
+    fn reset(&mut self);
+    /// As last sealed, in this run or an earlier one. `None` if the store is blank or not persistent.
+    fn mark(&self) -> Option<Mark> {
+        None
+    }
+    /// Where its last batch ends in the log.
+    fn logged(&self) -> LogPosition {
+        LogPosition(0)
+    }
+    /// What damaged this copy. It stays until [`Store::reset`], across restarts too.
+    fn fault(&self) -> Option<Fault> {
+        None
+    }
+
+    /// `None` if nothing is due. Otherwise a time, `now` at the latest, by which at least one entry is due, and no more
+    /// than about 4,096 unless they share a deadline.
+    fn due_through(&self, now: Timestamp) -> Option<Timestamp>;
+    /// How many entries are not past their deadline.
+    fn count(&self, keyspace: Keyspace, now: Timestamp) -> Result<u64, Fault>;
+
+    /// In no particular order.
     fn snapshot(&self, keyspace: Keyspace) -> Snapshot;
+    /// In [`key_order`], and only the keys that come after `after`.
+    fn sorted(&self, keyspace: Keyspace, after: Option<&[u8]>) -> Snapshot;
+    /// Where the region evicts: an entry picked by `random`, and its last use on the region's clock (lower is colder).
+    fn sample(&self, _random: u64) -> Option<(u64, Keyspace, Entry)> {
+        None
+    }
+
     /// The keyspaces that have been written to and not cleared since, in order.
     fn keyspaces(&self) -> Vec<(Keyspace, Usage)>;
     fn has_keyspace(&self, keyspace: Keyspace) -> bool;

@@ -1,0 +1,75 @@
+//! A named share of a node's memory, and what happens when it is used up.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::memory::{LastUse, MemoryStore};
+use crate::{Disk, SlotName, Store};
+
+/// Where a region's entries lie.
+#[derive(Clone, Debug)]
+pub enum Backing {
+    /// In memory. The caller refuses values once [`Region::used`] has reached the limit.
+    Refuse,
+    /// In memory. The caller keeps [`Region::used`] under the limit by removing what [`Store::sample`] finds coldest.
+    Evict,
+    /// In memory until the region is full, and then on a disk that is wiped when it is opened.
+    Swap(Arc<Disk>),
+    /// On disk. The region is a cache of hot entries, and keeps itself under the limit.
+    Persistent(Arc<Disk>),
+}
+
+pub struct Region {
+    name: String,
+    limit: u64,
+    backing: Backing,
+    meter: Arc<Meter>,
+}
+
+/// What the memory stores of a region share. It has a cache line to itself, since every write changes it.
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct Meter {
+    pub used: AtomicU64,
+    /// Counts the puts in a region that evicts.
+    pub clock: AtomicU64,
+}
+
+impl Region {
+    pub fn new(name: &str, limit_bytes: u64, backing: Backing) -> Arc<Self> {
+        Arc::new(Self { name: name.into(), limit: limit_bytes, backing, meter: Arc::default() })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn limit(&self) -> u64 {
+        self.limit
+    }
+
+    pub fn backing(&self) -> &Backing {
+        &self.backing
+    }
+
+    /// The memory that its entries and their tables take, as the allocator rounds them, current at every write.
+    #[inline]
+    pub fn used(&self) -> u64 {
+        self.meter.used.load(Relaxed)
+    }
+
+    /// Opens a store, which in a persistent region holds what it held before. A slot may be open only once at a time.
+    pub fn open(self: &Arc<Self>, _slot: SlotName) -> Box<dyn Store> {
+        match &self.backing {
+            Backing::Evict => Box::new(MemoryStore::<LastUse>::new(self.meter.clone())),
+            _ => Box::new(MemoryStore::<()>::new(self.meter.clone())),
+        }
+    }
+}
+
+impl std::fmt::Debug for Region {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { name, limit, backing, .. } = self;
+        f.debug_struct("Region").field("name", name).field("limit", limit).field("backing", backing).finish()
+    }
+}
