@@ -1,9 +1,9 @@
 //! A cluster of `firesteel node` processes on loopback.
 
 use std::{
-    env,
+    env, fs,
     ops::{Index, IndexMut},
-    path::Path,
+    path::{self, Path, PathBuf},
     process::Command,
 };
 
@@ -18,40 +18,104 @@ use crate::{
 };
 
 /// Nodes are numbered from 0, and all of them are seeds. End with [`Self::finish`], or the logs are printed and kept.
+///
+/// Each node runs in a [folder](Node::folder) of its own, so a relative path in a setting is private to it.
 pub struct Cluster {
+    binary: PathBuf,
+    flags: Vec<String>,
     nodes: Vec<Node>,
     admins: Vec<Client>,
+    /// The nodes as they were before each [relocation](Self::relocate). They keep their ports from strangers.
+    former: Vec<Node>,
     // Last, so that the nodes are dead by the time their logs are printed.
     scratch: Scratch,
 }
 
 impl Cluster {
+    /// The `--data-dir` of a node, within its folder.
+    pub const DATA_DIR: &str = "data-dir";
+
     /// Prepares `size` nodes, each with these extra flags, and starts none.
     pub fn new(binary: &Path, size: usize, flags: &[&str]) -> Result<Self> {
+        Self::with_config(binary, size, flags, "{}")
+    }
+
+    /// As [`Self::new`], with this YAML as the configuration file of every node.
+    pub fn with_config(binary: &Path, size: usize, flags: &[&str], config: &str) -> Result<Self> {
+        let (binary, flags) = (path::absolute(binary)?, flags.iter().map(|&flag| flag.to_owned()).collect());
         let scratch = Scratch::new()?;
+        let mut cluster = Self { binary, flags, nodes: Vec::new(), admins: Vec::new(), former: Vec::new(), scratch };
+        cluster.configure(config)?;
+        cluster.place(size)?;
+        Ok(cluster)
+    }
+
+    /// Replaces the configuration file, which nodes read when they start.
+    pub fn configure(&self, config: &str) -> Result<()> {
+        Ok(fs::write(self.scratch.config(), config)?)
+    }
+
+    /// Gives every node new ports and moves its folder. From now on only that folder tells a node who it is.
+    pub fn relocate(&mut self) -> Result<()> {
+        ensure!(self.nodes.iter().all(|node| node.process().is_err()), "a node is still up");
+        let size = self.nodes.len();
+        self.former.append(&mut self.nodes);
+        self.place(size)?;
+        for (old, new) in self.former[self.former.len() - size..].iter().zip(&self.nodes) {
+            fs::rename(old.folder(), new.folder())?;
+        }
+        Ok(())
+    }
+
+    fn place(&mut self, size: usize) -> Result<()> {
         let peers = (0..size).map(|_| Port::reserve()).collect::<Result<Vec<_>, _>>()?;
         let seeds = peers.iter().map(|port| port.address().to_string()).collect::<Vec<_>>().join(",");
-        let (mut nodes, mut admins) = (Vec::new(), Vec::new());
+        self.admins.clear();
         for (number, peer) in peers.into_iter().enumerate() {
             let (name, client, admin) = (format!("node-{number}"), Port::reserve()?, Port::reserve()?);
-            let mut command = Command::new(binary);
-            command.args(["node", "--consistent-id", &name, "--seeds", &seeds]);
-            command.arg("--data-dir").arg(scratch.data(&name));
+            let mut command = Command::new(&self.binary);
+            command.args(["node", "--seeds", &seeds, "--config"]).arg(self.scratch.config());
+            let folder = match self.former.len() / size {
+                0 => {
+                    command.args(["--consistent-id", &name]);
+                    self.scratch.data(&name)
+                }
+                moves => self.scratch.data(&format!("{name}-moved-{moves}")),
+            };
+            command.current_dir(&folder).arg("--data-dir").arg(folder.join(Self::DATA_DIR));
             for (flag, port) in [("--client-port", &client), ("--peer-port", &peer), ("--admin-port", &admin)] {
                 command.args([flag, &port.number().to_string()]);
             }
             // However slow the machine, a node that is down keeps its seat.
-            command.args(["--baseline-timeout", "3600s"]).args(flags);
+            command.args(["--baseline-timeout", "3600s"]).args(&self.flags);
             // Of the caller's own settings only the log level gets through.
             for (variable, _) in env::vars_os() {
                 if variable.to_string_lossy().starts_with("FIRESTEEL_") && variable != "FIRESTEEL_LOG_LEVEL" {
                     command.env_remove(variable);
                 }
             }
-            admins.push(Client::new(admin.address()));
-            nodes.push(Node::new(name, command, &scratch, client, vec![peer, admin]));
+            self.admins.push(Client::new(admin.address()));
+            let log = self.scratch.log(&name);
+            self.nodes.push(Node::new(name, command, folder, log, client, vec![peer, admin]));
         }
-        Ok(Self { nodes, admins, scratch })
+        Ok(())
+    }
+
+    /// SIGKILL for every running node. All are frozen first, so that none outlives the others for long enough to notice.
+    pub fn kill_all(&mut self) -> Result<()> {
+        let running = self.running();
+        running.iter().try_for_each(|&node| self.nodes[node].freeze())?;
+        running.iter().try_for_each(|&node| self.nodes[node].kill())
+    }
+
+    /// SIGTERM for these nodes at once. Fails unless all end with success.
+    pub async fn terminate(&mut self, nodes: &[usize]) -> Result<()> {
+        let endings = nodes.iter().map(|&node| self.nodes[node].terminate()).collect::<Result<Vec<_>>>()?;
+        for (&node, ending) in nodes.iter().zip(endings) {
+            let exit = ending.await?;
+            ensure!(exit.success(), "{} ended with {exit}", self[node].name());
+        }
+        Ok(())
     }
 
     /// Starts these nodes together, and waits until the cluster has [settled](Self::settled).

@@ -3,11 +3,15 @@
 //! The process tests (`tests/processes`) and the benchmark (`src/bin/bench`) are built from the same parts. A
 //! [`Cluster`] starts, kills and freezes [`Node`]s. The [`thin`] client speaks Ignite's protocol to them. A [`Ledger`]
 //! knows what every key should hold, and its [`Traffic`] keeps writing and checking while the faults happen.
+//! [`Bulk`] is data by the megabyte, for memory limits and disks, and [`files`] looks at what a node has written.
 //!
 //! Of the product, this crate links only the admin API's client.
 
 pub mod binary;
+mod bulk;
+pub mod catch_up;
 mod cluster;
+pub mod files;
 mod ledger;
 pub mod metrics;
 mod node;
@@ -19,10 +23,11 @@ pub mod thin;
 mod traffic;
 pub mod wait;
 
+pub use bulk::Bulk;
 pub use cluster::Cluster;
 pub use ledger::{Ledger, VALUE_BYTES, value};
 pub use node::Node;
 pub use port::Port;
-pub use process::Process;
+pub use process::{MemoryWatch, Process};
 pub use scratch::Scratch;
 pub use traffic::{Traffic, Write};

@@ -5,6 +5,14 @@ use anyhow::{Context, Result, ensure};
 /// Has the labels `cache` and `role` (`primary` or `backup`).
 pub const ENTRIES: &str = "firesteel_cache_entries";
 pub const REBALANCE_SENT_BYTES: &str = "firesteel_rebalance_sent_bytes_total";
+pub const REBALANCE_RECEIVED_BYTES: &str = "firesteel_rebalance_received_bytes_total";
+pub const LOST_PARTITIONS: &str = "firesteel_cluster_lost_partitions";
+pub const AWAITED_NODES: &str = "firesteel_cluster_awaited_nodes";
+pub const DAMAGED_PARTITIONS: &str = "firesteel_damaged_partitions_total";
+pub const EVICTED_ENTRIES: &str = "firesteel_evicted_entries_total";
+/// These two have the label `region`.
+pub const REGION_USED_BYTES: &str = "firesteel_region_used_bytes";
+pub const REGION_FULL: &str = "firesteel_region_full";
 pub const PARTITIONS_SENT: &str = "firesteel_rebalance_sent_partitions_total";
 pub const PARTITIONS_RECEIVED: &str = "firesteel_rebalance_received_partitions_total";
 

@@ -3,19 +3,19 @@
 use std::{
     fs,
     net::SocketAddr,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Command, ExitStatus},
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::Signal;
 
-use crate::{Port, Process, Scratch, thin::Connection, wait};
+use crate::{Port, Process, thin::Connection, wait};
 
 pub struct Node {
     name: String,
     command: Command,
-    data: PathBuf,
+    folder: PathBuf,
     log: PathBuf,
     /// Where in the log the latest run begins.
     run_offset: u64,
@@ -31,9 +31,13 @@ enum State {
 }
 
 impl Node {
-    pub fn new(name: String, command: Command, scratch: &Scratch, client: Port, other_ports: Vec<Port>) -> Self {
-        let (data, log) = (scratch.data(&name), scratch.log(&name));
-        Self { name, command, data, log, run_offset: 0, state: State::Down, client, _other_ports: other_ports }
+    pub fn new(name: String, command: Command, folder: PathBuf, log: PathBuf, client: Port, others: Vec<Port>) -> Self {
+        Self { name, command, folder, log, run_offset: 0, state: State::Down, client, _other_ports: others }
+    }
+
+    /// Holds every file that the node writes, but for its log.
+    pub fn folder(&self) -> &Path {
+        &self.folder
     }
 
     pub fn name(&self) -> &str {
@@ -70,6 +74,7 @@ impl Node {
     /// Returns as soon as the process exists.
     pub fn start(&mut self) -> Result<()> {
         ensure!(matches!(self.state, State::Down), "{} is up already", self.name);
+        fs::create_dir_all(&self.folder)?;
         self.run_offset = fs::metadata(&self.log).map_or(0, |log| log.len());
         self.state = State::Running(Process::spawn(&mut self.command, &self.log)?);
         Ok(())
@@ -80,11 +85,11 @@ impl Node {
         self.take_process()?.signal(Signal::SIGKILL)
     }
 
-    /// SIGTERM. Returns how the process ended.
-    pub async fn terminate(&mut self) -> Result<ExitStatus> {
-        let mut process = self.take_process()?;
+    /// Sends SIGTERM at once. The future gives how the process ended.
+    pub fn terminate(&mut self) -> Result<impl Future<Output = Result<ExitStatus>> + use<>> {
+        let (mut process, what) = (self.take_process()?, format!("{} ends", self.name));
         process.signal(Signal::SIGTERM)?;
-        wait::until(&format!("{} ends", self.name), async || process.exit_status()?.context("it still runs")).await
+        Ok(async move { wait::until(&what, async || process.exit_status()?.context("it still runs")).await })
     }
 
     /// SIGSTOP. Returns once the process has stopped.
@@ -105,11 +110,7 @@ impl Node {
 
     pub fn lose_folder(&mut self) -> Result<()> {
         ensure!(matches!(self.state, State::Down), "{} is still up", self.name);
-        // A node that was killed as it started may not have made one.
-        if self.data.exists() {
-            fs::remove_dir_all(&self.data)?;
-        }
-        Ok(())
+        Ok(fs::remove_dir_all(&self.folder)?)
     }
 
     /// All that it has printed, over all its runs.

@@ -5,6 +5,8 @@ use std::{
     os::unix::process::CommandExt,
     path::Path,
     process::{Child, Command, ExitStatus, Stdio},
+    sync::mpsc::{self, RecvTimeoutError},
+    thread,
     time::Duration,
 };
 
@@ -90,9 +92,54 @@ impl Process {
 
     /// All its resident memory, mapped files included. Linux only.
     pub fn resident_bytes(&self) -> Result<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
-        let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
-        Ok(field.context("a process's status has no VmRSS")?.trim().parse::<u64>()? * 1024)
+        memory(self.pid(), "VmRSS:")
+    }
+
+    /// Follows its anonymous memory, for which the kernel keeps no high-water mark. Linux only.
+    pub fn watch_memory(&self) -> MemoryWatch {
+        let (pid, (stop, stopped)) = (self.pid(), mpsc::channel());
+        let sampler = thread::spawn(move || {
+            let mut peak = memory(pid, "RssAnon:")?;
+            while stopped.recv_timeout(MemoryWatch::INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                peak = peak.max(memory(pid, "RssAnon:")?);
+            }
+            Ok(peak)
+        });
+        MemoryWatch { stop, sampler }
+    }
+
+    /// What its open TCP connections have received so far, without headers. Needs `ss`, from iproute2.
+    pub fn bytes_received(&self) -> Result<u64> {
+        let mut ss = Command::new("ss");
+        let output = ss.args(["--tcp", "--info", "--processes", "--oneline"]).output().context("cannot run ss")?;
+        let (sockets, owner) = (String::from_utf8_lossy(&output.stdout), format!(",pid={},", self.pid()));
+        let fields = sockets.lines().filter(|socket| socket.contains(&owner)).flat_map(str::split_whitespace);
+        let counts = fields.filter_map(|field| field.strip_prefix("bytes_received:"));
+        let total = counts.map(str::parse::<u64>).sum::<Result<u64, _>>()?;
+        anyhow::ensure!(total > 0, "ss shows no connection of the process");
+        Ok(total)
+    }
+}
+
+fn memory(pid: Pid, field: &str) -> Result<u64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let size = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
+    Ok(size.with_context(|| format!("a process's status has no {field}"))?.trim().parse::<u64>()? * 1024)
+}
+
+/// A thread that samples the anonymous memory of a process.
+pub struct MemoryWatch {
+    stop: mpsc::Sender<()>,
+    sampler: thread::JoinHandle<Result<u64>>,
+}
+
+impl MemoryWatch {
+    const INTERVAL: Duration = Duration::from_millis(5);
+
+    /// The most that it saw, in bytes. The process has to be still running.
+    pub fn peak(self) -> Result<u64> {
+        drop(self.stop);
+        self.sampler.join().expect("the sampler does not panic")
     }
 }
 

@@ -20,6 +20,10 @@ impl Scratch {
         self.0.join(node)
     }
 
+    pub fn config(&self) -> PathBuf {
+        self.0.join("node.yaml")
+    }
+
     pub fn log(&self, node: &str) -> PathBuf {
         self.0.join(format!("{node}.log"))
     }

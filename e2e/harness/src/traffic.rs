@@ -89,23 +89,29 @@ impl Traffic {
 
     /// Fails if any writer met a wrong value or an error, other than losing its connection to a node in `ended`.
     pub async fn stop(self, ended: &[SocketAddr]) -> Result<Ledger> {
+        self.stop_excusing(|address, error| ended.contains(&address) && matches!(error, thin::Error::Disconnected(_)))
+            .await
+    }
+
+    /// For when more nodes have died than the cache can bear: it may then refuse, but still gives no wrong value.
+    pub async fn stop_after_outage(self) -> Result<Ledger> {
+        self.stop_excusing(|_, error| !matches!(error, thin::Error::Protocol(_))).await
+    }
+
+    async fn stop_excusing(self, excused: impl Fn(SocketAddr, &thin::Error) -> bool) -> Result<Ledger> {
         self.shared.stop.store(true, Relaxed);
         let mut ledger = Ledger { records: Vec::new() };
         for Writer { address, task, .. } in self.writers {
             let joined = tokio::time::timeout(wait::DEADLINE, task).await;
             let (records, outcome) = joined.with_context(|| format!("{address} never answered a request"))??;
             match outcome {
-                Err(error) if ended.contains(&address) && is_disconnection(&error) => {}
+                Err(error) if error.downcast_ref().is_some_and(|error| excused(address, error)) => {}
                 outcome => outcome.with_context(|| format!("a client of {address} failed"))?,
             }
             ledger.records.extend(records);
         }
         Ok(ledger)
     }
-}
-
-fn is_disconnection(error: &anyhow::Error) -> bool {
-    matches!(error.downcast_ref(), Some(thin::Error::Disconnected(_)))
 }
 
 async fn keep_writing(

@@ -12,6 +12,7 @@ mod property {
     pub const MODE: i16 = 1;
     pub const BACKUPS: i16 = 3;
     pub const WRITE_SYNCHRONIZATION: i16 = 4;
+    pub const DATA_REGION: i16 = 100;
     pub const LOSS_POLICY: i16 = 404;
 }
 
@@ -26,6 +27,7 @@ pub struct CacheSpec {
     pub name: &'static str,
     pub placement: Placement,
     pub loss_policy: LossPolicy,
+    pub region: Option<&'static str>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -42,15 +44,19 @@ pub enum LossPolicy {
 
 impl CacheSpec {
     pub const fn partitioned(name: &'static str, backups: i32) -> Self {
-        Self { name, placement: Placement::Partitioned { backups }, loss_policy: LossPolicy::Ignore }
+        Self { name, placement: Placement::Partitioned { backups }, loss_policy: LossPolicy::Ignore, region: None }
     }
 
     pub const fn replicated(name: &'static str) -> Self {
-        Self { name, placement: Placement::Replicated, loss_policy: LossPolicy::Ignore }
+        Self { name, placement: Placement::Replicated, loss_policy: LossPolicy::Ignore, region: None }
     }
 
     pub const fn with_loss_policy(self, loss_policy: LossPolicy) -> Self {
         Self { loss_policy, ..self }
+    }
+
+    pub const fn in_region(self, region: &'static str) -> Self {
+        Self { region: Some(region), ..self }
     }
 }
 
@@ -95,7 +101,11 @@ impl Connection {
         ];
         let request = self.send(op::CREATE_WITH_CONFIGURATION, |writer| {
             // Servers ignore the length, because the clients disagree on what it counts.
-            writer.i32(0).i16(1 + numbers.len() as i16).i16(property::NAME).string(spec.name);
+            let properties = 1 + numbers.len() + usize::from(spec.region.is_some());
+            writer.i32(0).i16(properties as i16).i16(property::NAME).string(spec.name);
+            if let Some(region) = spec.region {
+                writer.i16(property::DATA_REGION).string(region);
+            }
             for (code, value) in numbers {
                 writer.i16(code).i32(value);
             }
@@ -113,7 +123,8 @@ impl Cache {
         Self { expiry: Some(expiry), ..self.clone() }
     }
 
-    fn send(&self, op: i16, payload: impl for<'w, 'b> FnOnce(&'w mut Writer<'b>) -> &'w mut Writer<'b>) -> Pending {
+    /// Any operation on this cache: `payload` writes what follows the cache's id and flags.
+    pub fn send(&self, op: i16, payload: impl for<'w, 'b> FnOnce(&'w mut Writer<'b>) -> &'w mut Writer<'b>) -> Pending {
         self.connection.send(op, |writer| {
             writer.i32(self.id).u8(if self.expiry.is_some() { HEADER_HAS_EXPIRY } else { 0 });
             for life in self.expiry.iter().flat_map(|expiry| [expiry.create, expiry.update, expiry.access]) {
@@ -141,11 +152,22 @@ impl Cache {
         request.reply(|reader| reader.bool()).await
     }
 
-    pub async fn put_all(&self, entries: &[(i64, Vec<u8>)]) -> Result<(), Error> {
+    pub fn remove(&self, key: i64) -> impl Future<Output = Result<bool, Error>> + use<> {
+        self.send(op::REMOVE_KEY, |writer| writer.long(key)).reply(|reader| reader.bool())
+    }
+
+    pub async fn destroy(self) -> Result<(), Error> {
+        let request = self.connection.send(op::DESTROY, |writer| {
+            writer.i32(self.id);
+        });
+        request.reply(|_| Ok(())).await
+    }
+
+    pub fn put_all(&self, entries: &[(i64, Vec<u8>)]) -> impl Future<Output = Result<(), Error>> + use<> {
         let request = self.send(op::PUT_ALL, |writer| {
             entries.iter().fold(writer.count(entries.len()), |writer, (key, value)| writer.long(*key).bytes(value))
         });
-        request.reply(|_| Ok(())).await
+        request.reply(|_| Ok(()))
     }
 
     /// The value in this node's own copy, if it has one.

@@ -8,13 +8,17 @@ pub mod op {
     pub const PUT_ALL: i16 = 1004;
     pub const GET_AND_PUT: i16 = 1005;
     pub const REPLACE_IF_EQUALS: i16 = 1010;
+    pub const REMOVE_KEY: i16 = 1016;
     pub const GET_SIZE: i16 = 1020;
     pub const LOCAL_PEEK: i16 = 1021;
     pub const GET_NAMES: i16 = 1050;
     pub const CREATE_WITH_CONFIGURATION: i16 = 1053;
+    pub const DESTROY: i16 = 1056;
     pub const PARTITIONS: i16 = 1101;
     pub const SCAN: i16 = 2000;
     pub const SCAN_PAGE: i16 = 2001;
+    pub const GET_BINARY_TYPE: i16 = 3002;
+    pub const PUT_BINARY_TYPE: i16 = 3003;
 }
 
 mod type_code {

@@ -31,9 +31,7 @@ fn a_cluster_whose_nodes_were_all_killed_begins_afresh_on_the_same_folders() -> 
         let mut previous = cluster.settled().await?;
         for order in [[0, 1, 2], [2, 1, 0]] {
             Ledger::load(&cluster.create_cache(CACHE).await?, 100).await?;
-            // Frozen first, so that none outlives the others for long enough to notice.
-            (0..3).try_for_each(|node| cluster[node].freeze())?;
-            (0..3).try_for_each(|node| cluster[node].kill())?;
+            cluster.kill_all()?;
 
             let status = cluster.start(order).await?;
             assert_ne!(status.cluster_id, previous.cluster_id);

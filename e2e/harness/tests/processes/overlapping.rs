@@ -104,7 +104,7 @@ impl Victim {
         match step {
             Step::Kill => node.kill(),
             // One that has only just started may end by the signal itself.
-            Step::Terminate => node.terminate().await.map(drop),
+            Step::Terminate => node.terminate()?.await.map(drop),
             Step::Freeze => node.freeze(),
             Step::Thaw => node.thaw(),
             Step::Restart => node.start(),

@@ -63,8 +63,7 @@ fn a_rolling_restart_loses_nothing() -> Result<()> {
         for node in 0..3 {
             let traffic = Traffic::start(ledger, &cluster.through_each(NO_BACKUPS).await?, Write::GetAndPut);
             traffic.advance(10).await?;
-            let exit = cluster[node].terminate().await?;
-            assert!(exit.success(), "{} ended with {exit}", cluster[node].name());
+            cluster.terminate(&[node]).await?;
             traffic.advance(10).await?;
             cluster.start([node]).await?;
             ledger = traffic.stop(&[cluster[node].client_address()]).await?;

@@ -34,7 +34,8 @@ impl Cluster {
             command.arg(format!("-DcommunicationPort={}", communication.number()));
             // A heap that never has to grow, and the collector that is meant for throughput.
             command.args(["-Xms1g", "-XX:+UseParallelGC"]);
-            nodes.push(Node::new(name, command, &scratch, client, vec![discovery, communication]));
+            let (folder, log) = (scratch.data(&name), scratch.log(&name));
+            nodes.push(Node::new(name, command, folder, log, client, vec![discovery, communication]));
         }
         Ok(Self { nodes, seniority: Vec::new(), scratch })
     }

@@ -47,6 +47,8 @@ struct Options {
 pub struct Plan {
     pub systems: Vec<System>,
     pub rounds: u32,
+    /// Whether a scenario with much data takes a tenth of it.
+    pub quick: bool,
     /// The length of one sample of a load.
     pub window: Duration,
     /// How long a system with a JIT compiler runs each load before it is measured.
@@ -79,8 +81,13 @@ fn chosen<T: ValueEnum + PartialEq>(named: &[T]) -> Vec<T> {
 async fn run(options: Options) -> Result<Report> {
     ensure!(cfg!(target_os = "linux"), "the benchmark reads CPU time and memory from Linux's /proc");
     let (rounds, window, jit_warm_up) = if options.quick { (1, 1, 2) } else { (5, 2, 12) };
+    let (mut scenarios, mut systems) = (chosen(&options.scenarios), chosen(&options.systems));
+    scenarios.retain(|scenario| systems.iter().any(|&system| scenario.measures(system)));
+    systems.retain(|&system| scenarios.iter().any(|scenario| scenario.measures(system)));
+    ensure!(!scenarios.is_empty(), "none of these scenarios measures these systems");
     let plan = Plan {
-        systems: chosen(&options.systems),
+        systems,
+        quick: options.quick,
         rounds: options.rounds.unwrap_or(rounds),
         window: Duration::from_secs(window),
         jit_warm_up: Duration::from_secs(jit_warm_up),
@@ -91,7 +98,7 @@ async fn run(options: Options) -> Result<Report> {
         ignite::install(&plan.ignite)?;
     }
     let mut report = Report::new(plan.systems.clone());
-    for scenario in chosen(&options.scenarios) {
+    for scenario in scenarios {
         if let Err(error) = scenario.run(&plan, &mut report).await {
             eprintln!("\nMeasured before the failure:\n\n{report}");
             return Err(error).with_context(|| format!("the scenario {scenario:?} failed"));

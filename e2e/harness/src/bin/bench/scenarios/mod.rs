@@ -1,5 +1,7 @@
 //! What is measured, with the targets.
 
+mod beyond_memory;
+mod catch_up;
 mod failover;
 mod scale_out;
 mod start;
@@ -8,7 +10,7 @@ mod throughput;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use crate::{Plan, report::Report};
+use crate::{Plan, report::Report, servers::System};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Scenario {
@@ -24,9 +26,17 @@ pub enum Scenario {
     Failover,
     /// The data moved when a fourth node joins (Firesteel only)
     ScaleOut,
+    /// 2.5 GB on a persistent node with a budget of 256 MB, and its restart after kill -9 (Firesteel only)
+    BeyondMemory,
+    /// What a persistent node receives after it has missed 1% of the keys (Firesteel only)
+    CatchUp,
 }
 
 impl Scenario {
+    pub fn measures(self, system: System) -> bool {
+        system == System::Firesteel || !matches!(self, Self::ScaleOut | Self::BeyondMemory | Self::CatchUp)
+    }
+
     pub async fn run(self, plan: &Plan, report: &mut Report) -> Result<()> {
         match self {
             Self::Pipelined => throughput::PIPELINED.run(plan, report).await,
@@ -35,6 +45,8 @@ impl Scenario {
             Self::Start => start::run(plan, report).await,
             Self::Failover => failover::run(plan, report).await,
             Self::ScaleOut => scale_out::run(plan, report).await,
+            Self::BeyondMemory => beyond_memory::run(plan, report).await,
+            Self::CatchUp => catch_up::run(plan, report).await,
         }
     }
 }

@@ -13,10 +13,8 @@ use crate::{
 const MOVED: Metric = Metric { name: "Data moved, 3 to 4 nodes", unit: "× minimum", target: Target::AtMost(1.2) };
 
 pub async fn run(plan: &Plan, report: &mut Report) -> Result<()> {
-    if plan.systems.contains(&System::Firesteel) {
-        for _ in 0..plan.rounds {
-            report.record(MOVED, System::Firesteel, data_moved(&plan.firesteel, KEYS as u32).await?);
-        }
+    for _ in 0..plan.rounds {
+        report.record(MOVED, System::Firesteel, data_moved(&plan.firesteel, KEYS as u32).await?);
     }
     Ok(())
 }
