@@ -9,10 +9,10 @@ use foldhash::HashMap;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::coop::consume_budget;
 
-use crate::key::{Knowledge, Unlocated};
+use crate::change::Verdict;
+use crate::condition::Strain;
 use crate::node::Node;
 use crate::operation::value_bytes;
-use crate::shard::Verdict;
 use crate::view::OpenCache;
 use crate::wire::{Reply, Request, Task};
 use crate::{Entry, Error, KeyOp, MAX_ENTRY_BYTES, Moment, Outcome, Scan, ScanScope};
@@ -45,7 +45,7 @@ impl Cache {
     #[inline]
     pub fn try_execute<R>(&self, now: Moment, op: &KeyOp<&[u8]>, reply: impl FnOnce(Outcome<&[u8]>) -> R) -> Option<R> {
         check_size(op).ok()?;
-        let (key, partition) = self.open.affinity.locate(&self.node, op.key, Knowledge::At(now.instant)).ok()?;
+        let (key, partition) = self.open.affinity.locate_at(&self.node, op.key, now.instant).ok()??;
         self.try_here(now, &key, partition, op, |outcome| reply(outcome.map(Entry::value)))
     }
 
@@ -64,15 +64,20 @@ impl Cache {
         self.open.check(node, action.is_write()).ok()?;
         if !action.changes(expiry) {
             partition.may_read(node, now.instant).ok()?;
-            return Some(reply(action.read(partition.read(*keyspace, key, now.wall)?.as_deref())));
+            if !partition.is_durable(node) {
+                return None;
+            }
+            return Some(reply(action.read(partition.read(*keyspace, key, now.wall).ok()??.as_deref())));
         }
-        partition.may_write(node, now.instant).ok()?;
-        if action.stores() && node.memory.is_full() {
+        partition.may_change(node, now.instant).ok()?;
+        let may_not_fit = table.watch_strain(node) > Some(Strain::Crowded)
+            || (key.len() + action.value_bytes()) as u64 > table.region.limit() / 4;
+        if may_not_fit || table.is_persistent() {
             return None;
         }
         let wall = partition.advance_clock(now.wall);
         let shard = partition.replica.write_alone()?;
-        let (effect, outcome) = action.decide(key, shard.get(*keyspace, key, wall).as_deref(), expiry, wall);
+        let (effect, outcome) = action.decide(key, shard.get(*keyspace, key, wall).ok()?.as_deref(), expiry, wall);
         shard.perform(*keyspace, key, effect);
         Some(reply(match &outcome {
             Outcome::Flag(flag) => Outcome::Flag(*flag),
@@ -146,18 +151,19 @@ impl Cache {
     /// The value in this node's own copy, if it is of that kind. It may be out of date.
     pub fn peek(&self, key: &[u8], copies: Copies) -> Result<Option<Bytes>, Error> {
         self.open.check(&self.node, false)?;
-        let (key, id) = match self.open.affinity.locate(&self.node, key, Knowledge::Confirmed) {
-            Ok(located) => located,
-            Err(Unlocated::Invalid(error)) => return Err(error.into()),
-            Err(Unlocated::UnknownType) => return Ok(None),
-        };
+        let (key, id) = self.open.affinity.locate_as_known(&self.node, key)?;
         let partition = self.open.table.lock(id);
         let assignment = partition.replica.assignment();
         let is_primary = assignment.primary == Some(self.node.id);
         let held = assignment.in_sync.contains(&self.node.id)
             && (copies == Copies::All || is_primary == (copies == Copies::Primary));
-        let found = partition.replica.content().get(self.open.keyspace, &key, Moment::now().wall);
-        Ok(found.filter(|_| held).map(|entry| value_bytes(entry.into_owned())))
+        if !held {
+            return Ok(None);
+        }
+        match partition.replica.content().get(self.open.keyspace, &key, Moment::now().wall) {
+            Ok(found) => Ok(found.map(|entry| value_bytes(entry.into_owned()))),
+            Err(fault) => Err(Error::Unavailable { partition: id, obstacle: fault.into(), in_doubt: false }),
+        }
     }
 
     /// The number of entries in those copies. Each partition is counted once, whatever moves meanwhile.

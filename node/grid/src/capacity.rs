@@ -4,10 +4,12 @@
 //! it wait.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use firesteel_metadata::{
     Assignment, BaselineChange, Command, Metadata, NodeId, PARTITIONS, PartitionId, Table, TableId,
 };
+use firesteel_storage::{Backing, DiskStats, Region};
 use futures::future::join_all;
 
 use crate::node::Node;
@@ -26,7 +28,7 @@ impl Grid {
             let mut needs = BTreeMap::new();
             for (table, id, _, bytes) in weights.of(&then) {
                 let owners = then.baseline.order(id).take(table.shape.copies);
-                owners.for_each(|seat| *needs.entry(seated[seat]).or_default() += bytes);
+                owners.for_each(|seat| *needs.entry((seated[seat], pool_of(table))).or_default() += bytes);
             }
             weights.check(&then, needs)?;
         }
@@ -39,10 +41,11 @@ impl Grid {
         let me = self.node.id;
         let (now, then) = self.foresee(&Command::MarkStopping { node: me }).await?;
         let (weights, roster) = (Weights::gather(&self.node, &now).await?, then.roster());
-        let mut needs: BTreeMap<NodeId, u64> = weights.nodes.iter().map(|(node, room)| (*node, room.held)).collect();
-        for (table, id, assignment, bytes) in weights.of(&then).filter(|(_, _, now, _)| now.in_sync[..] == [me]) {
+        let mut needs: BTreeMap<Place, u64> = weights.places.iter().map(|(at, room)| (at.clone(), room.held)).collect();
+        let moves = |table: &Table, now: &Assignment| !table.shape.persistent && now.in_sync[..] == [me];
+        for (table, id, assignment, bytes) in weights.of(&then).filter(|(table, _, now, _)| moves(table, now)) {
             match roster.next_move(table.shape, id, assignment) {
-                Some(goal) => *needs.entry(goal.primary).or_default() += bytes,
+                Some(goal) => *needs.entry((goal.primary, pool_of(table))).or_default() += bytes,
                 None if bytes > 0 => return Err(Error::NoHeir),
                 None => {}
             }
@@ -60,12 +63,30 @@ impl Grid {
     }
 }
 
+/// The most data that this node can hold in the region, or in all its persistent ones.
+pub(crate) fn room_in(region: &Region) -> u64 {
+    let on_disk = |stats: DiskStats| stats.data_bytes.saturating_add(stats.free_bytes);
+    match region.backing() {
+        Backing::Refuse => region.limit(),
+        Backing::Evict => u64::MAX,
+        Backing::Swap(disk) => on_disk(disk.stats()).saturating_add(region.limit()),
+        Backing::Persistent(disk) => on_disk(disk.stats()),
+    }
+}
+
+/// A node, and there a memory-only region, or None for the disk that the persistent ones share.
+type Place = (NodeId, Option<Arc<str>>);
+
+fn pool_of(table: &Table) -> Option<Arc<str>> {
+    (!table.shape.persistent).then(|| table.region.clone())
+}
+
 /// In bytes.
 #[derive(Default)]
 struct Weights {
     partitions: BTreeMap<TableId, Vec<u64>>,
-    /// For each live node.
-    nodes: BTreeMap<NodeId, Room>,
+    /// On each live node.
+    places: BTreeMap<Place, Room>,
 }
 
 struct Room {
@@ -77,7 +98,7 @@ impl Weights {
     async fn gather(node: &Node, metadata: &Metadata) -> Result<Self, Error> {
         let mut weights = Self::default();
         let members: Vec<NodeId> = metadata.live_members().map(|member| member.node_id()).collect();
-        for &table in metadata.tables.keys() {
+        for (&table, pool) in metadata.tables.iter().map(|(id, table)| (id, pool_of(table))) {
             let address = Address { table, partition: PartitionId::of_hash(0) };
             let request = Request { address, task: Task::Weigh };
             let replies = join_all(members.iter().map(|&member| node.call_node_surely(member, &request))).await;
@@ -86,7 +107,8 @@ impl Weights {
                 let Some(Reply::Weights { partitions, limit }) = reply else {
                     return Err(Error::NoAnswer(metadata.name_of(member)));
                 };
-                weights.nodes.entry(member).or_insert(Room { held: 0, limit }).held += partitions.iter().sum::<u64>();
+                let room = weights.places.entry((member, pool.clone())).or_insert(Room { held: 0, limit });
+                room.held += partitions.iter().sum::<u64>();
                 largest.iter_mut().zip(partitions).for_each(|(largest, bytes)| *largest = bytes.max(*largest));
             }
         }
@@ -100,11 +122,12 @@ impl Weights {
         })
     }
 
-    fn check(&self, metadata: &Metadata, needs: BTreeMap<NodeId, u64>) -> Result<(), Error> {
-        for (node, needed) in needs {
+    fn check(&self, metadata: &Metadata, needs: BTreeMap<Place, u64>) -> Result<(), Error> {
+        for (place, needed) in needs {
             // A node that is past its limit already must not stand in the way of a change that relieves it.
-            if let Some(&Room { limit, .. }) = self.nodes.get(&node).filter(|room| needed > room.limit.max(room.held)) {
-                return Err(Error::WouldNotFit { node: metadata.name_of(node), needed, limit });
+            if let Some(&Room { limit, .. }) = self.places.get(&place).filter(|room| needed > room.limit.max(room.held))
+            {
+                return Err(Error::WouldNotFit { node: metadata.name_of(place.0), needed, limit });
             }
         }
         Ok(())

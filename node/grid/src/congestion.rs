@@ -7,17 +7,17 @@ use firesteel_metadata::NodeId;
 
 use crate::node::Node;
 
-/// Past this, no new write and no large request or reply is put on the link.
-const BUSY_BYTES: usize = 16 << 20;
-/// Past this, records and chunks are left out too, and the replica sends them again. With the largest frame on top, it
-/// is still within what a link may queue.
-const JAMMED_BYTES: usize = 96 << 20;
+/// Past the configured queue, no new write and no large request or reply is put on the link. Past this many times as
+/// much, records and chunks are left out too, and the replica sends them again.
+const JAM_FACTOR: usize = 6;
+/// With the largest frame on top, this is still within what a link may queue.
+const MAX_JAMMED_BYTES: usize = 96 << 20;
 /// Anything smaller always goes, since holding it back would take a frame of its own.
 const SMALL_BYTES: usize = 4 << 10;
 
 impl Node {
     pub(crate) fn is_busy(&self, peer: NodeId) -> bool {
-        self.cluster.queued_bytes(peer) > BUSY_BYTES
+        self.cluster.queued_bytes(peer) > self.config.queue_bytes
     }
 
     /// Whether a request or a reply of this size may be sent now.
@@ -26,6 +26,6 @@ impl Node {
     }
 
     pub(crate) fn is_jammed(&self, peer: NodeId) -> bool {
-        self.cluster.queued_bytes(peer) > JAMMED_BYTES
+        self.cluster.queued_bytes(peer) > self.config.queue_bytes.saturating_mul(JAM_FACTOR).min(MAX_JAMMED_BYTES)
     }
 }

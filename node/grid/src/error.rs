@@ -1,8 +1,9 @@
 //! Why an operation failed.
 
 use firesteel_cluster::ProposeError;
-use firesteel_metadata::{PARTITIONS, PartitionId, Rejection};
+use firesteel_metadata::{NodeId, PARTITIONS, PartitionId, Rejection};
 use firesteel_replication::Refusal;
+use firesteel_storage::Fault;
 use serde::{Deserialize, Serialize};
 
 use crate::MAX_ENTRY_BYTES;
@@ -27,15 +28,29 @@ pub enum Error {
     TooLarge(usize),
     #[error("there is no partition {0}: a cache has {PARTITIONS}, numbered from 0")]
     NoSuchPartition(i32),
+    #[error("partition {partition} is lost: {}", way_back(.awaited))]
+    Lost {
+        partition: PartitionId,
+        /// The consistent ids of the absent nodes that have it on disk.
+        awaited: Vec<String>,
+    },
     #[error(
-        "partition {0} is lost: every node that held it is gone. It is back if one returns \
-         without having restarted; otherwise `firesteel reset-lost` restarts it empty"
+        "partition {0} is lost: its last copy was damaged on disk, and that node's log names the file. \
+         `firesteel reset-lost` gives its data up"
     )]
-    Lost(PartitionId),
+    Damaged(PartitionId),
     #[error("the cache has lost partitions, and its loss policy refuses writes until `firesteel reset-lost`")]
     ReadOnlyAfterLoss,
-    #[error("the node {0:?} has used up its memory for data: remove entries, add nodes or raise --memory")]
-    OutOfMemory(String),
+    #[error(
+        "the node {node:?} has used up its memory for the data region {region:?}: remove entries, add nodes, or raise \
+         --memory or the region's size"
+    )]
+    OutOfMemory { node: String, region: String },
+    #[error("the disk of the node {0:?} is full, or cannot be written: writes go on by themselves once it has room")]
+    DiskFull(String),
+    /// What ended a write after an attempt whose fate is unknown.
+    #[error("{0}; the write may or may not take effect")]
+    InDoubt(Box<Error>),
     #[error(
         "partition {partition} is unavailable: {obstacle}{}",
         if *.in_doubt { "; the write may or may not take effect" } else { "" }
@@ -55,6 +70,16 @@ pub enum Error {
     Rejected(Rejection),
     #[error("the cluster's metadata group is unavailable: {0}")]
     NoQuorum(String),
+}
+
+fn way_back(awaited: &[String]) -> String {
+    match awaited {
+        [] => "no node that is online has a complete copy. `firesteel reset-lost` gives its data up".into(),
+        nodes => format!(
+            "it is back when {} returns with its data; `firesteel reset-lost` gives that data up",
+            nodes.iter().map(|node| format!("the node {node:?}")).collect::<Vec<_>>().join(" or ")
+        ),
+    }
 }
 
 impl From<ProposeError> for Error {
@@ -93,6 +118,29 @@ pub enum Obstacle {
     NoMajority,
     #[error("its primary is cut off from the other nodes")]
     PrimaryCutOff,
+    #[error("its primary is confirming that it goes on without a copy")]
+    Confirming,
+    #[error("its primary cannot use its disk, and is giving the partition up")]
+    Damaged,
+    #[error("its primary restarted with the write under way")]
+    Recovered,
+    #[error("a snapshot is holding writes")]
+    Capturing,
+    #[error("its region is full, and eviction has not made room yet")]
+    Evicting,
+    #[error("a disk that holds it cannot keep up")]
+    DiskBusy,
+    #[error("a node that holds it has no memory left")]
+    MemoryFull(NodeId),
+    #[error("a node that holds it has no disk space left")]
+    DiskFull(NodeId),
+}
+
+impl From<Fault> for Obstacle {
+    /// The fault stays on its store, where housekeeping finds and reports it.
+    fn from(_: Fault) -> Self {
+        Self::Damaged
+    }
 }
 
 impl From<Refusal> for Obstacle {
@@ -100,6 +148,7 @@ impl From<Refusal> for Obstacle {
         match refusal {
             Refusal::NotPrimary => Self::NotPrimary,
             Refusal::Settling => Self::Settling,
+            Refusal::Confirming => Self::Confirming,
             Refusal::HandingOver => Self::HandingOver,
             Refusal::Backlogged => Self::Backlogged,
         }

@@ -1,29 +1,54 @@
-//! Starting and stopping a node's grid.
+//! Starting a node's grid.
 
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use firesteel_cluster::Cluster;
-use firesteel_metadata::{Command, MemberStatus, Metadata};
-use firesteel_storage::Timestamp;
+use firesteel_metadata::{DEFAULT_REGION, Metadata, RegionKind, Regions};
+use firesteel_storage::{Backing, Disk, DiskError, Region, Timestamp};
 use tokio::time::Instant;
-use tracing::warn;
 use uuid::Uuid;
 
 use crate::node::{Link, Node};
-use crate::{housekeeping, mover};
+use crate::{barrier, condition, evict, housekeeping, mover, recovery};
 
 #[derive(Clone, Debug)]
 pub struct GridConfig {
-    /// Once this node's entries take that much, its partitions refuse to store values, and no more move to it.
-    pub data_limit_bytes: Option<u64>,
+    /// One is named [`DEFAULT_REGION`]. Those that are persistent share one disk.
+    pub regions: Vec<Arc<Region>>,
+    /// How much may wait to be sent to one peer, or for the disk's log, before writes wait their turn.
+    pub queue_bytes: usize,
     /// How fast this node sends partitions to new copies.
     pub rebalance_bytes_per_second: u64,
 }
 
 impl Default for GridConfig {
     fn default() -> Self {
-        Self { data_limit_bytes: None, rebalance_bytes_per_second: 256 << 20 }
+        let regions = vec![Region::new(DEFAULT_REGION, u64::MAX, Backing::Refuse)];
+        Self { regions, queue_bytes: 16 << 20, rebalance_bytes_per_second: 256 << 20 }
+    }
+}
+
+impl GridConfig {
+    /// What the node tells the cluster of its regions.
+    pub fn region_kinds(&self) -> Regions {
+        let kind = |region: &Region| match region.backing() {
+            Backing::Persistent(_) => RegionKind::Persistent,
+            Backing::Refuse | Backing::Evict | Backing::Swap(_) => RegionKind::Memory,
+        };
+        self.regions.iter().map(|region| (region.name().to_owned(), kind(region))).collect()
+    }
+
+    /// The cluster whose data the persistent regions hold, if they have been in one.
+    pub fn data_of(&self) -> Option<Uuid> {
+        self.disk()?.cluster().map(Uuid::from_u128)
+    }
+
+    pub(crate) fn disk(&self) -> Option<&Arc<Disk>> {
+        self.regions.iter().find_map(|region| match region.backing() {
+            Backing::Persistent(disk) => Some(disk),
+            Backing::Refuse | Backing::Evict | Backing::Swap(_) => None,
+        })
     }
 }
 
@@ -49,8 +74,11 @@ pub struct Grid {
 }
 
 impl Grid {
-    /// Starts the cluster and the grid's own tasks, which run as long as the runtime does.
-    pub fn start(cluster: Cluster, config: GridConfig) -> Self {
+    /// Starts the cluster and the grid's own tasks, which run as long as the runtime does. The caller starts the disks,
+    /// and closes them.
+    pub fn start(cluster: Cluster, config: GridConfig) -> Result<Self, DiskError> {
+        // Before the cluster can give this run a copy.
+        config.disk().map_or(Ok(()), |disk| disk.begin_run(cluster.node_id().0))?;
         let node = Arc::new(Node::new(cluster, config));
         node.cluster.start(Arc::new(Link(Arc::downgrade(&node))));
         tokio::spawn(housekeeping::keep_house(node.clone()));
@@ -58,7 +86,32 @@ impl Grid {
         tokio::spawn(housekeeping::outwait_old_primaries(node.clone()));
         tokio::spawn(mover::move_partitions(node.clone()));
         tokio::spawn(mover::propose_moves(node.clone()));
-        Self { node }
+        tokio::spawn(barrier::release(node.clone()));
+        tokio::spawn(barrier::sync_on_request(node.clone()));
+        tokio::spawn(condition::report(node.clone()));
+        tokio::spawn(evict::evict(node.clone()));
+        tokio::spawn(recovery::offer_copies(node.clone()));
+        Ok(Self { node })
+    }
+
+    /// Returns once this node has joined, and the cluster knows what its disk holds.
+    pub async fn recovered(&self) {
+        // The sender lives as long as the node that we hold.
+        let _ = self.node.recovered.subscribe().wait_for(|recovered| *recovered).await;
+    }
+
+    /// Returns when the process must end because its disk cannot be used.
+    pub async fn failed(&self) -> DiskError {
+        loop {
+            self.node.failed.notified().await;
+            if let Some(error) = self.node.failure.lock().take() {
+                return error;
+            }
+        }
+    }
+
+    pub fn regions(&self) -> &[Arc<Region>] {
+        &self.node.config.regions
     }
 
     pub fn cluster(&self) -> &Cluster {
@@ -76,41 +129,5 @@ impl Grid {
 
     pub fn now(&self) -> Moment {
         Moment::now()
-    }
-
-    /// Gives this node's primaries, and the partitions of which it holds the only copy, to other nodes. It goes on
-    /// serving meanwhile. Returns when nothing that can move is left, and keeps trying until then: the caller bounds it.
-    pub async fn hand_over(&self) {
-        let (cluster, me) = (&self.node.cluster, self.node.id);
-        let mut versions = cluster.watch();
-        loop {
-            let metadata = versions.borrow_and_update().clone();
-            let roster = metadata.roster();
-            let mut held = metadata.tables.values().flat_map(|table| {
-                table.assignments().filter(|(_, now)| now.in_sync.contains(&me)).map(|(id, now)| (table.shape, id, now))
-            });
-            match roster.status(me) {
-                // Also after coming back: a node that was taken for silent meanwhile is readmitted as online.
-                MemberStatus::Online => {
-                    match cluster.propose(Command::MarkStopping { node: me }).await {
-                        Err(_) if held.next().is_none() => return,
-                        Err(error) => warn!(%error, "cannot begin the handover yet"),
-                        Ok(_) => {}
-                    }
-                    continue;
-                }
-                MemberStatus::Stopping => {
-                    if !held
-                        .any(|(shape, id, now)| now.primary == Some(me) && roster.next_move(shape, id, now).is_some())
-                    {
-                        return;
-                    }
-                }
-                MemberStatus::Offline | MemberStatus::Gone if held.next().is_none() => return,
-                MemberStatus::Offline | MemberStatus::Gone => {}
-            }
-            // The sender lives as long as the cluster that we hold.
-            let _ = versions.changed().await;
-        }
     }
 }

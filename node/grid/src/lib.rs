@@ -9,31 +9,46 @@
 //! lapsed, it says why, and the node that the client is connected to tries again until the request's time is up. A
 //! retry carries the same number, so it is applied once.
 //!
+//! In a persistent region, whatever tells of a partition's content waits until the disk's log holds that (`barrier`).
+//!
 //! Beside requests, each node follows the metadata (`view`), moves the partitions that it leads to where the baseline
-//! wants them (`mover`), and keeps house ten times a second (`housekeeping`).
+//! wants them (`mover`, `refill`), tells its peers when it runs short of room (`condition`, `evict`), offers what its
+//! disk holds of partitions that have no primary (`recovery`), gives up damaged copies (`repair`), and keeps house ten
+//! times a second (`housekeeping`).
 
+mod barrier;
 mod cache;
 mod calls;
 mod capacity;
+mod capture;
 mod catalog;
+mod change;
+mod checkpoints;
+mod condition;
 mod congestion;
 mod early;
 mod error;
+mod evict;
 mod finished;
 mod grid;
+mod handover;
 mod housekeeping;
 mod key;
-mod memory;
+mod keyspaces;
 mod mover;
 mod news;
 mod node;
 mod operation;
 mod partition;
+mod recovery;
+mod refill;
+mod repair;
 mod route;
 mod scan;
 mod serve;
 mod shard;
 mod stats;
+mod table;
 #[cfg(test)]
 mod tests;
 mod verify;
@@ -41,9 +56,10 @@ mod view;
 mod wire;
 
 pub use cache::{Cache, Copies};
+pub use capture::*;
 pub use error::{Error, Obstacle};
 pub use firesteel_metadata::IfExists;
-pub use firesteel_storage::Entry;
+pub use firesteel_storage::{Backing, Disk, DiskConfig, DiskError, DiskStats, Durability, Entry, Pressure, Region};
 pub use grid::{Grid, GridConfig, Moment};
 pub use operation::{Action, Condition, KeyOp, Outcome, Want};
 pub use scan::{Page, Scan, ScanScope};

@@ -3,6 +3,7 @@
 //! The replica does a move; this decides when each begins, and takes the finished ones to the metadata group.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use firesteel_metadata::{Command, Goal, MemberStatus, Reassignment};
@@ -12,6 +13,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
+use crate::condition::Strain;
 use crate::housekeeping::TICK;
 use crate::node::Node;
 
@@ -19,7 +21,7 @@ use crate::node::Node;
 /// those. A peer that does not answer holds up only its own.
 const COPIES_PER_PEER: usize = 4;
 /// The most partitions in one command, which keeps an entry of the group's log small.
-const MAX_PROPOSAL: usize = 2048;
+pub(crate) const MAX_PROPOSAL: usize = 2048;
 /// How far the rate may run ahead. Timers are too coarse to pace small partitions one by one.
 const BURST: Duration = Duration::from_millis(20);
 
@@ -42,15 +44,32 @@ impl Mover {
     }
 }
 
+/// Keeps the rate by what was really sent, which to a copy on disk may be a small part of a partition.
+struct Pace {
+    paid_until: Instant,
+    paid_bytes: u64,
+}
+
+impl Pace {
+    /// How long it is until another copy may begin.
+    fn pause(&mut self, node: &Node) -> Duration {
+        let (now, sent) = (Instant::now(), node.counters.sent.bytes.load(Relaxed));
+        let unpaid = sent - std::mem::replace(&mut self.paid_bytes, sent);
+        let rate = node.config.rebalance_bytes_per_second.max(1);
+        self.paid_until = now.max(self.paid_until) + Duration::from_secs_f64(unpaid as f64 / rate as f64);
+        self.paid_until.saturating_duration_since(now + BURST)
+    }
+}
+
 pub(crate) async fn move_partitions(node: Arc<Node>) {
-    let (mut paid_until, mut moving_since) = (Instant::now(), None);
+    let (mut pace, mut moving_since) = (Pace { paid_until: Instant::now(), paid_bytes: 0 }, None);
     loop {
-        if start_moves(&node, &mut paid_until) {
+        if start_moves(&node, &mut pace) {
             moving_since.get_or_insert_with(|| {
                 info!("rebalancing the partitions that this node leads");
                 Instant::now()
             });
-            let pause = paid_until.saturating_duration_since(Instant::now() + BURST);
+            let pause = pace.pause(&node);
             let _ = timeout(if pause.is_zero() { TICK } else { pause.min(TICK) }, node.mover.woken.notified()).await;
         } else {
             if let Some(start) = moving_since.take() {
@@ -64,7 +83,7 @@ pub(crate) async fn move_partitions(node: Arc<Node>) {
 /// Starts the moves that there is room for, and gives up those that are no longer wanted. Returns whether any is left.
 ///
 /// The rate is kept between partitions, not within one: while a partition is copied its writes pile up for the new copy.
-fn start_moves(node: &Node, paid_until: &mut Instant) -> bool {
+fn start_moves(node: &Node, pace: &mut Pace) -> bool {
     let view = node.view.load_full();
     let (roster, now) = (view.metadata.roster(), Instant::now());
     let (mut waiting, mut copying, mut any) = (Vec::new(), HashMap::<_, usize>::default(), false);
@@ -76,14 +95,16 @@ fn start_moves(node: &Node, paid_until: &mut Instant) -> bool {
             if partition.replica.assignment().epoch != assignment.epoch || partition.awaits_old_lease(node, now) {
                 continue;
             }
-            let replica = &mut partition.replica;
+            let replica = &partition.replica;
             let newcomer = |goal: &Goal| goal.in_sync.iter().copied().find(|node| !assignment.in_sync.contains(node));
             match (replica.goal(), wanted) {
-                (Some(goal), wanted) if Some(goal) != wanted.as_ref() => replica.abandon(&mut local.effects(node, id)),
+                (Some(goal), wanted) if Some(goal) != wanted.as_ref() => {
+                    partition.act(node, |replica, out| replica.abandon(out))
+                }
                 (Some(goal), _) => *copying.entry(newcomer(goal)).or_default() += usize::from(replica.is_copying()),
-                (None, Some(goal)) => match (newcomer(&goal), replica.content().store().usage().bytes) {
-                    (Some(to), bytes @ 1..) => waiting.push((local, id, assignment.epoch, goal, to, bytes)),
-                    _ => replica.pursue(goal, &mut local.effects(node, id)),
+                (None, Some(goal)) => match (newcomer(&goal), replica.content().store().usage().entries) {
+                    (Some(to), 1..) => waiting.push((local, id, assignment.epoch, goal, to)),
+                    _ => partition.act(node, |replica, out| replica.pursue(goal, out)),
                 },
                 (None, None) => {}
             }
@@ -91,23 +112,19 @@ fn start_moves(node: &Node, paid_until: &mut Instant) -> bool {
     }
     // What a stopping node has not handed over when its time is up is lost.
     let unpaced = roster.status(node.id) == MemberStatus::Stopping;
-    for (local, id, epoch, goal, to, bytes) in waiting {
-        if *paid_until > now + BURST && !unpaced {
+    for (local, id, epoch, goal, to) in waiting {
+        if !pace.pause(node).is_zero() && !unpaced {
             break;
         }
         let copying = copying.entry(Some(to)).or_default();
-        if *copying >= COPIES_PER_PEER || node.memory.is_peer_full(to) {
+        if *copying >= COPIES_PER_PEER || node.conditions.strain_on(to, local.region.name()) > Some(Strain::Crowded) {
             continue;
         }
-        let replica = &mut local.lock(id).replica;
-        if replica.assignment().epoch == epoch {
-            replica.pursue(goal, &mut local.effects(node, id));
+        let mut partition = local.lock(id);
+        if partition.replica.assignment().epoch == epoch {
+            partition.act(node, |replica, out| replica.pursue(goal, out));
         }
-        if replica.is_copying() {
-            *copying += 1;
-            let rate = node.config.rebalance_bytes_per_second.max(1);
-            *paid_until = now.max(*paid_until) + Duration::from_secs_f64(bytes as f64 / rate as f64);
-        }
+        *copying += usize::from(partition.replica.is_copying());
     }
     any
 }

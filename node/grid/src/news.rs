@@ -14,7 +14,10 @@ pub(crate) fn log(old: &Metadata, new: &Metadata) {
     let restarted = new.restarted_partitions.saturating_sub(old.restarted_partitions);
     let lost = |metadata: &Metadata| metadata.tables.values().map(|table| table.lost).sum::<usize>();
     if restarted > 0 {
-        error!(partitions = restarted, "data was lost: partitions whose last copy is gone have restarted empty");
+        error!(
+            partitions = restarted,
+            "data was lost: partitions whose last copy is gone have restarted, empty or from a stale copy"
+        );
     } else if lost(new) < lost(old) && new.caches.len() >= old.caches.len() {
         info!(partitions = lost(old) - lost(new), "lost partitions are back");
     }

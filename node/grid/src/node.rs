@@ -6,19 +6,24 @@ use std::sync::{Arc, Weak};
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use firesteel_cluster::{Cluster, DataPlane};
-use firesteel_metadata::{ClusterState, Metadata, NodeId};
+use firesteel_metadata::{ClusterState, Metadata, NodeId, TableId};
 use firesteel_replication::{Early, Message, Payload, RequestId};
-use tokio::sync::Notify;
+use firesteel_storage::DiskError;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
 use tracing::warn;
 
 use crate::GridConfig;
+use crate::barrier::Barrier;
 use crate::calls::Calls;
+use crate::capture::Captures;
+use crate::condition::{Conditions, Strain};
 use crate::early::{EarlyMessages, Held};
+use crate::evict::Evictor;
 use crate::finished::Origins;
-use crate::memory::Memory;
+use crate::keyspaces::Keyspaces;
 use crate::mover::Mover;
 use crate::scan::Remainders;
-use crate::shard::Keyspaces;
 use crate::stats::Counters;
 use crate::view::View;
 use crate::wire::{Frame, Reply, Request};
@@ -32,7 +37,16 @@ pub(crate) struct Node {
     pub keyspaces: Arc<Keyspaces>,
     /// Whether shards may hold entries of destroyed caches.
     pub holds_destroyed: AtomicBool,
-    pub memory: Memory,
+    /// None without a persistent region.
+    pub barrier: Option<Barrier>,
+    /// Whether this node has joined, and offered what its disk holds.
+    pub recovered: watch::Sender<bool>,
+    /// Why the process must end.
+    pub failure: Mutex<Option<DiskError>>,
+    pub failed: Notify,
+    pub conditions: Conditions,
+    pub evictor: Evictor,
+    pub captures: Captures,
     /// The primaries that were deposed up to this metadata version no longer have a majority's lease.
     pub outwaited: AtomicU64,
     /// A request found a lease lapsed.
@@ -68,7 +82,13 @@ impl Node {
         Self {
             id: cluster.node_id(),
             cluster,
-            memory: Memory::new(config.data_limit_bytes),
+            barrier: config.disk().cloned().map(Barrier::new),
+            recovered: watch::Sender::new(false),
+            failure: Mutex::default(),
+            failed: Notify::new(),
+            conditions: Conditions::default(),
+            evictor: Evictor::default(),
+            captures: Captures::default(),
             config,
             view: ArcSwap::default(),
             state: SharedState::default(),
@@ -89,6 +109,12 @@ impl Node {
         self.cluster.send(to, |out| frame.encode(out));
     }
 
+    pub fn broadcast(&self, frame: &Frame<&Request>) {
+        let view = self.view.load();
+        let peers = view.metadata.live_members().map(|member| member.node_id()).filter(|&peer| peer != self.id);
+        peers.for_each(|peer| self.send(peer, frame));
+    }
+
     pub fn reply(&self, request: RequestId, reply: Reply) {
         if request.origin == self.id {
             self.calls.complete(request.number, reply);
@@ -100,11 +126,22 @@ impl Node {
 
     fn follow(&self, metadata: &Arc<Metadata>) {
         let old = self.view.load_full();
+        if let Some(disk) = self.config.disk().filter(|_| !old.metadata.is_founded()) {
+            // Table ids and marks mean nothing outside the cluster that gave them.
+            if let Err(error) = disk.bind(metadata.cluster_id.as_u128()) {
+                *self.failure.lock() = Some(error);
+                return self.failed.notify_one();
+            }
+            disk.retain_tables(&|table| metadata.tables.contains_key(&TableId(table)));
+        }
         self.view.store(Arc::new(old.advance(self, metadata)));
         self.state.store(metadata.state);
         self.deliver_early();
         if metadata.topology.major != old.metadata.topology.major {
             self.calls.interrupt(|node| !metadata.is_live(node));
+            self.origins.forget(|node| metadata.member(node).is_none());
+            self.conditions.forget(|node| metadata.member(node).is_none());
+            self.conditions.report();
         }
         if old.metadata.is_founded() {
             crate::news::log(&old.metadata, metadata);
@@ -117,17 +154,15 @@ impl Node {
             Ok(Frame::Replicate { address, envelope }) => {
                 self.replicate(Held { from, address, envelope, bytes: frame.len() })
             }
-            Ok(Frame::Call { number, request }) => {
+            Ok(Frame::Call { number, term, request }) => {
                 let id = RequestId { origin: from, number };
-                if let Some(reply) = self.serve(id, &request) {
+                if let Some(reply) = self.serve(id, term, &request) {
                     self.reply(id, reply);
                 }
             }
             Ok(Frame::Reply { number, reply }) => self.calls.complete(number, reply),
-            Ok(Frame::Report(report)) => {
-                self.origins.hear(from, report.finished);
-                self.memory.hear(from, report.full);
-            }
+            Ok(Frame::Finished(finished)) => self.origins.hear(from, finished),
+            Ok(Frame::Condition(condition)) => self.hear_condition(from, &condition),
             Err(error) => warn!(peer = %from, %error, "dropped a frame that this release cannot read"),
         }
     }
@@ -138,18 +173,20 @@ impl Node {
             Message::Chunk(chunk) => Some((chunk.piece.bytes(), chunk.through.is_some())),
             _ => None,
         };
-        if chunk.is_some_and(|(bytes, _)| !self.memory.admit(bytes)) {
-            return;
-        }
         let (partition, ends_a_copy) =
             (message.address.partition, matches!(message.envelope.message, Message::ChunkLoaded { .. }));
         match view.tables.get(&message.address.table) {
             Some(table) => {
-                let result = table.lock(partition).replica.receive(
-                    message.from,
-                    message.envelope,
-                    &mut table.effects(self, partition),
-                );
+                // A busy log slows a transfer by itself, since each piece is answered only once it is durable.
+                let takes = |strain| strain == Strain::Crowded || (strain == Strain::DiskBusy && table.is_persistent());
+                if chunk.is_some_and(|(bytes, _)| bytes > 0 && !Strain::of(&table.region).is_none_or(takes)) {
+                    return;
+                }
+                let result = table.lock(partition).act(self, |replica, out| {
+                    out.ends_a_copy = chunk.is_some_and(|(_, last)| last);
+                    replica.receive(message.from, message.envelope, out)
+                });
+                table.watch_strain(self);
                 let Err(Early(envelope)) = result else {
                     chunk.into_iter().for_each(|(bytes, last)| self.counters.received.count(bytes, last));
                     if ends_a_copy {
@@ -186,6 +223,8 @@ impl DataPlane for Link {
     }
 
     fn link_reset(&self, peer: NodeId) {
-        self.0.upgrade().inspect(|node| node.calls.interrupt(|to| to == peer));
+        let Some(node) = self.0.upgrade() else { return };
+        node.calls.interrupt(|to| to == peer);
+        node.conditions.report();
     }
 }

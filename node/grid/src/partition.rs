@@ -1,93 +1,95 @@
-//! This node's part in the partitions of one table.
+//! This node's part in one partition: its replica, and when that may serve.
 
 use std::borrow::Cow;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 
-use firesteel_metadata::{Assignment, Epoch, Goal, NodeId, PartitionId, Reassignment, Table, TableId};
-use firesteel_replication::{Envelope, Message, Outbox, Payload, Replica, RequestId, Transition};
-use firesteel_storage::{Entry, Keyspace, Timestamp};
-use parking_lot::{Mutex, MutexGuard};
+use firesteel_metadata::{Assignment, Epoch, Goal, NodeId, Reassignment};
+use firesteel_replication::planted::Bug;
+use firesteel_replication::{Envelope, Message, Outbox, Payload, Refusal, Replica, RequestId, Transition};
+use firesteel_storage::{Entry, Fault, Keyspace, Timestamp};
 use tokio::time::Instant;
 
+use crate::barrier::Outgoing;
+use crate::change::{Change, Verdict};
 use crate::node::Node;
-use crate::shard::{Shard, Verdict};
+use crate::shard::Shard;
 use crate::wire::{Address, Frame, Reply};
 use crate::{Moment, Obstacle};
 
 /// A wall clock that goes back by less than this is waited for.
 const CLOCK_STEP_MILLIS: u64 = 1000;
 
-pub(crate) struct LocalTable {
-    pub id: TableId,
-    /// Whether any partition is lost.
-    pub has_lost: AtomicBool,
-    partitions: Box<[Mutex<Partition>]>,
-}
-
 pub(crate) struct Partition {
     pub replica: Replica<Shard>,
+    pub address: Address,
     /// When the leases end that this node granted to the primaries before it.
     pub serve_after: Instant,
-    /// When the partition restarted empty, or 0. The primary before that may have had no backup, and a lease from a
-    /// majority of voters instead.
+    /// When this node last learnt of a new term. With no primary, that is since when the partition has had none.
+    pub term_began: Instant,
+    /// When the partition restarted without its data, or 0. The primary before that may have had no backup, and a lease
+    /// from a majority of voters instead.
     restarted: Epoch,
     clock: Timestamp,
-}
-
-impl LocalTable {
-    pub fn new(node: &Node, id: TableId) -> Self {
-        let serve_after = Instant::now();
-        let partition = |_| {
-            let replica = Replica::new(node.id, Shard::new(node.keyspaces.clone()));
-            Mutex::new(Partition { replica, serve_after, restarted: Epoch::default(), clock: Timestamp(0) })
-        };
-        Self { id, has_lost: AtomicBool::new(false), partitions: PartitionId::all().map(partition).collect() }
-    }
-
-    #[inline]
-    pub fn lock(&self, partition: PartitionId) -> MutexGuard<'_, Partition> {
-        self.partitions[partition.index()].lock()
-    }
-
-    pub fn address(&self, partition: PartitionId) -> Address {
-        Address { table: self.id, partition }
-    }
-
-    pub fn effects<'a>(&self, node: &'a Node, partition: PartitionId) -> Effects<'a> {
-        Effects { node, address: self.address(partition) }
-    }
-
-    /// Gives each partition whose assignment has changed since `old` its new one.
-    pub fn configure(&self, node: &Node, old: Option<&Table>, new: &Table) {
-        let serve_after = node.cluster.deposed_leases_end();
-        let created = Epoch(self.id.0);
-        for (id, assignment) in new.assignments() {
-            if old.is_some_and(|old| old.assignment(id).epoch == assignment.epoch) {
-                continue;
-            }
-            let mut partition = self.lock(id);
-            let transition = partition.replica.configure(assignment, &mut self.effects(node, id));
-            if transition == Transition::Promoted && assignment.term != created {
-                partition.serve_after = serve_after;
-                partition.restarted =
-                    if assignment.born == created { Epoch::default() } else { assignment.born.min(new.restarted) };
-            }
-        }
-        self.has_lost.store(new.lost > 0, Ordering::Relaxed);
-    }
-
-    /// Lets go of everything, once the table's last cache is destroyed. Connections may hold on to the table itself.
-    pub fn retire(&self, node: &Node) {
-        let end = Epoch(u64::MAX);
-        let nobody = Assignment { epoch: end, term: end, born: end, ..Assignment::default() };
-        for id in PartitionId::all() {
-            self.lock(id).replica.configure(&nobody, &mut self.effects(node, id));
-        }
-    }
+    /// This node has asked to be taken out of the in-sync set in this epoch, so another may be promoted at any time.
+    pub forfeited: bool,
+    pub known_damaged: bool,
 }
 
 impl Partition {
+    pub fn new(me: NodeId, address: Address, shard: Shard) -> Self {
+        let now = Instant::now();
+        Self {
+            replica: Replica::new(me, shard),
+            address,
+            serve_after: now,
+            term_began: now,
+            restarted: Epoch::default(),
+            clock: Timestamp(0),
+            forfeited: false,
+            known_damaged: false,
+        }
+    }
+
+    /// `restarted` is when any partition of the table last did.
+    pub fn configure(&mut self, node: &Node, assignment: &Assignment, leases_end: Instant, restarted: Epoch) {
+        if assignment.term != self.replica.assignment().term {
+            self.term_began = Instant::now();
+        }
+        self.forfeited = false;
+        let created = Epoch(self.address.table.0);
+        let transition = self.act(node, |replica, out| replica.configure(assignment, out));
+        if transition == Transition::Promoted && assignment.term != created {
+            let began = assignment.born.max(assignment.recovered);
+            self.serve_after = leases_end;
+            self.restarted = if began == created { Epoch::default() } else { began.min(restarted) };
+        }
+    }
+
+    /// Has the replica do something, and carries out what it asks for.
+    #[inline]
+    pub fn act<R>(&mut self, node: &Node, action: impl FnOnce(&mut Replica<Shard>, &mut Effects) -> R) -> R {
+        let held = self.replica.content().is_persistent().then(Vec::new);
+        let mut effects = Effects { node, address: self.address, held, ends_a_copy: false };
+        let result = action(&mut self.replica, &mut effects);
+        if let (Some(held), Some(barrier)) = (effects.held, &node.barrier) {
+            for outgoing in held {
+                let logged = self.replica.content().store().logged();
+                if effects.ends_a_copy {
+                    barrier.send_after_sync(logged, outgoing);
+                } else {
+                    barrier.send_after(node, logged, outgoing);
+                }
+            }
+        }
+        result
+    }
+
+    /// Orders a change that nobody waits for. A refusal leaves it undone.
+    pub fn order_own(&mut self, node: &Node, change: Change) {
+        let _: Result<(), Refusal> =
+            self.act(node, |replica, out| replica.write(None, |_, _| Ok((change, Verdict::Done)), out));
+    }
+
     /// The time by which to judge deadlines. Requests read the clock before they queue for the lock, and one must not
     /// find an entry alive that the one before it found expired.
     #[inline]
@@ -108,7 +110,8 @@ impl Partition {
     /// over: its successor would know nothing of the leases that this node granted.
     #[inline]
     pub fn awaits_old_lease(&self, node: &Node, now: Instant) -> bool {
-        now < self.serve_after || self.restarted.0 > node.outwaited.load(Ordering::Acquire)
+        (now < self.serve_after || self.restarted.0 > node.outwaited.load(Ordering::Acquire))
+            && !Bug::SkipLeaseWait.is_planted()
     }
 
     /// Whether this node may order writes. Backups refuse those of a deposed primary themselves, but a partition can
@@ -116,10 +119,27 @@ impl Partition {
     #[inline]
     pub fn may_write(&self, node: &Node, now: Instant) -> Result<(), Obstacle> {
         self.replica.serving()?;
+        if self.forfeited {
+            return Err(Obstacle::Damaged);
+        }
         if self.awaits_old_lease(node, now) {
             return Err(Obstacle::OldLease);
         }
         if node.cluster.has_majority_lease(now) { Ok(()) } else { Err(Obstacle::NoMajority) }
+    }
+
+    /// Whether it may order writes that change entries.
+    #[inline]
+    pub fn may_change(&self, node: &Node, now: Instant) -> Result<(), Obstacle> {
+        self.may_write(node, now)?;
+        if node.captures.holds_writes() { Err(Obstacle::Capturing) } else { Ok(()) }
+    }
+
+    /// Whether a crash now would leave the content as it is.
+    #[inline]
+    pub fn is_durable(&self, node: &Node) -> bool {
+        let shard = self.replica.content();
+        !shard.is_persistent() || node.barrier.as_ref().is_some_and(|it| it.has_passed(shard.store().logged()))
     }
 
     /// Whether the content was current at `now`, which must be after the request arrived.
@@ -133,19 +153,25 @@ impl Partition {
     /// What a read finds, or None if it has to be ordered like a write: the entry has expired, and an uncommitted
     /// write may have found it alive and renewed it.
     #[inline]
-    pub fn read(&mut self, keyspace: Keyspace, key: &[u8], now: Timestamp) -> Option<Option<Cow<'_, Entry>>> {
+    pub fn read(&mut self, keyspace: Keyspace, key: &[u8], now: Timestamp) -> Result<Found<'_>, Fault> {
         let now = self.advance_clock(now);
-        match self.replica.content().store().get(keyspace, key) {
+        Ok(match self.replica.content().store().get(keyspace, key)? {
             Some(entry) if entry.is_expired(now) => (!self.replica.has_uncommitted()).then_some(None),
             found => Some(found),
-        }
+        })
     }
 }
+
+type Found<'a> = Option<Option<Cow<'a, Entry>>>;
 
 /// Carries out what one replica asks for.
 pub(crate) struct Effects<'a> {
     node: &'a Node,
     address: Address,
+    /// Where the content is persistent: what has to wait until that is durable.
+    held: Option<Vec<Outgoing>>,
+    /// Whether the replica is loading the last piece of a transfer.
+    pub ends_a_copy: bool,
 }
 
 impl Outbox<Shard> for Effects<'_> {
@@ -155,11 +181,18 @@ impl Outbox<Shard> for Effects<'_> {
             Message::Chunk(chunk) => self.node.counters.sent.count(chunk.piece.bytes(), chunk.through.is_some()),
             _ => {}
         }
-        self.node.send(to, &Frame::Replicate { address: self.address, envelope });
+        match self.held.as_mut().filter(|_| envelope.message.vouches()) {
+            Some(held) => held.push(Outgoing::Replicate(to, self.address, Box::new(envelope))),
+            None => self.node.send(to, &Frame::Replicate { address: self.address, envelope }),
+        }
     }
 
     fn answer(&mut self, request: RequestId, verdict: &Verdict) {
-        self.node.reply(request, Reply::Verdict(verdict.clone()));
+        let reply = Reply::Verdict(verdict.clone());
+        match &mut self.held {
+            Some(held) => held.push(Outgoing::Reply(request, reply)),
+            None => self.node.reply(request, reply),
+        }
     }
 
     fn redirect(&mut self, request: RequestId) {
@@ -171,5 +204,3 @@ impl Outbox<Shard> for Effects<'_> {
         self.node.mover.propose(Reassignment { table, partition, epoch, goal });
     }
 }
-
-pub(crate) type SharedTable = Arc<LocalTable>;

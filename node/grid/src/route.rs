@@ -3,21 +3,22 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use firesteel_metadata::NodeId;
+use firesteel_metadata::{Epoch, NodeId};
 use firesteel_replication::RequestId;
 use tokio::time::{Instant, sleep};
 
 use crate::calls::Call;
 use crate::node::Node;
-use crate::shard::Verdict;
 use crate::view::OpenCache;
 use crate::wire::{Address, Frame, Reply, Request};
 use crate::{Error, Obstacle};
 
 /// How long a request is retried. It outlasts the ten seconds for which a partition waits for a silent last copy.
-pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 /// A node that is cut off from the majority gives up sooner, so that its clients can turn to another.
 const MINORITY_TIMEOUT: Duration = Duration::from_secs(5);
+/// For this long after a persistent partition was lost, requests wait: its node is probably just restarting.
+const RESTART_PATIENCE: Duration = Duration::from_secs(10);
 /// Outlasts the making of a new link.
 const NODE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The pause after a refusal doubles from the first to the last. A handover takes a few milliseconds.
@@ -28,33 +29,51 @@ const PATIENCE_TICKS: u32 = 10;
 /// Large values get a tick more, and a pause of a tick more, for each of these: sending them again is dear.
 const BYTES_PER_TICK: usize = 4 << 20;
 
+/// Where to send a request, as far as this node knows.
+struct Route {
+    primary: Result<NodeId, Obstacle>,
+    term: Epoch,
+    recovered: Epoch,
+}
+
 impl Node {
     /// Takes the request to its partition's primary. `cache` is the one that it is about, if any.
     pub(crate) async fn call_primary(&self, cache: Option<&OpenCache>, request: &Request) -> Result<Reply, Error> {
         let (call, started) = (self.calls.open(), Instant::now());
         let (partition, is_write) = (request.address.partition, request.task.is_write());
         let slack = (request.task.bytes() / BYTES_PER_TICK) as u32;
-        let (mut pause, mut in_doubt) = (FIRST_PAUSE, false);
+        // After an attempt that may have been applied: the partition's last recovery before it.
+        let (mut pause, mut doubt) = (FIRST_PAUSE, None::<Epoch>);
         loop {
-            // An attempt that may have been applied is followed up even if the cluster has since become read-only.
-            cache.map_or(Ok(()), |cache| cache.check(self, is_write && !in_doubt))?;
-            let mut obstacle = match self.primary_of(request.address)? {
+            // Such an attempt is followed up even if the cluster has since become read-only.
+            let route = cache.map_or(Ok(()), |cache| cache.check(self, is_write && doubt.is_none()));
+            let route = route.and_then(|()| self.route(request.address)).map_err(|error| match error {
+                Error::NoSuchCache(_) => error,
+                _ if doubt.is_some() => Error::InDoubt(Box::new(error)),
+                _ => error,
+            })?;
+            if doubt.is_some_and(|recovered| recovered != route.recovered) {
+                return Err(Error::Unavailable { partition, obstacle: Obstacle::Recovered, in_doubt: true });
+            }
+            let mut obstacle = match route.primary {
                 Err(obstacle) => obstacle,
-                Ok(primary) => match self.attempt(&call, primary, request, PATIENCE_TICKS + slack).await {
-                    // If it is this node that lacks a majority, that is said below.
-                    Some(Reply::Blocked(Obstacle::NoMajority)) => Obstacle::PrimaryCutOff,
-                    Some(Reply::Blocked(obstacle)) => obstacle,
-                    Some(Reply::Verdict(Verdict::OutOfMemory(node))) => {
-                        return Err(Error::OutOfMemory(self.view.load().metadata.name_of(node)));
+                Ok(primary) => {
+                    match self.attempt(&call, (primary, route.term), request, PATIENCE_TICKS + slack).await {
+                        // If it is this node that lacks a majority, that is said below.
+                        Some(Reply::Blocked(Obstacle::NoMajority)) => Obstacle::PrimaryCutOff,
+                        Some(Reply::Blocked(obstacle)) => obstacle,
+                        Some(Reply::Interrupted) | None => {
+                            doubt = is_write.then_some(route.recovered);
+                            Obstacle::NoAnswer
+                        }
+                        Some(reply) => return Ok(reply),
                     }
-                    Some(Reply::Interrupted) | None => {
-                        in_doubt = is_write;
-                        Obstacle::NoAnswer
-                    }
-                    Some(reply) => return Ok(reply),
-                },
+                }
             };
-            let now = Instant::now();
+            let (now, in_doubt) = (Instant::now(), doubt.is_some());
+            if let Some(refusal) = self.refusal_for(obstacle, request.address) {
+                return Err(if in_doubt { Error::InDoubt(Box::new(refusal)) } else { refusal });
+            }
             let cut_off = !self.cluster.has_majority_lease(now);
             if cut_off {
                 obstacle = Obstacle::NoMajority;
@@ -72,9 +91,23 @@ impl Node {
         }
     }
 
+    /// The error for an obstacle that waiting does not remove.
+    fn refusal_for(&self, obstacle: Obstacle, address: Address) -> Option<Error> {
+        let metadata = &self.view.load().metadata;
+        match obstacle {
+            Obstacle::MemoryFull(node) => {
+                let region = metadata.tables.get(&address.table)?.region.to_string();
+                Some(Error::OutOfMemory { node: metadata.name_of(node), region })
+            }
+            Obstacle::DiskFull(node) => Some(Error::DiskFull(metadata.name_of(node))),
+            _ => None,
+        }
+    }
+
     /// Asks one node, once.
     pub(crate) async fn call_node(&self, to: NodeId, request: &Request) -> Option<Reply> {
-        self.attempt(&self.calls.open(), to, request, PATIENCE_TICKS).await
+        let term = self.route(request.address).map(|route| route.term).unwrap_or_default();
+        self.attempt(&self.calls.open(), (to, term), request, PATIENCE_TICKS).await
     }
 
     /// Asks one node, and again for a few seconds while it does not answer or is behind.
@@ -89,32 +122,50 @@ impl Node {
         None
     }
 
-    async fn attempt(&self, call: &Call<'_>, to: NodeId, request: &Request, patience_ticks: u32) -> Option<Reply> {
+    async fn attempt(
+        &self,
+        call: &Call<'_>,
+        (to, term): (NodeId, Epoch),
+        request: &Request,
+        patience_ticks: u32,
+    ) -> Option<Reply> {
         if !self.has_room_for(to, request.task.bytes()) {
             return Some(Reply::Blocked(Obstacle::Backlogged));
         }
         let reply = call.attempt(to, patience_ticks);
         if to != self.id {
             self.counters.forwarded.fetch_add(1, Ordering::Relaxed);
-            self.send(to, &Frame::Call { number: call.number, request });
-        } else if let Some(reply) = self.serve(RequestId { origin: self.id, number: call.number }, request) {
+            self.send(to, &Frame::Call { number: call.number, term, request });
+        } else if let Some(reply) = self.serve(RequestId { origin: self.id, number: call.number }, term, request) {
             return Some(reply);
         }
         reply.await.ok()
     }
 
-    /// The outer error is final; the inner one may pass.
-    fn primary_of(&self, address: Address) -> Result<Result<NodeId, Obstacle>, Error> {
-        let view = self.view.load();
-        let Some(table) = view.metadata.tables.get(&address.table) else { return Ok(Err(Obstacle::NotPrimary)) };
-        let assignment = table.assignment(address.partition);
-        match assignment.primary {
-            Some(primary) => Ok(Ok(primary)),
-            None if !table.shape.restarts_empty && view.metadata.roster().is_lost(assignment) => {
-                Err(Error::Lost(address.partition))
+    /// An error here is final; one in the route may pass.
+    fn route(&self, address: Address) -> Result<Route, Error> {
+        let (view, partition) = (self.view.load(), address.partition);
+        let Some(table) = view.metadata.tables.get(&address.table) else {
+            return Ok(Route { primary: Err(Obstacle::NotPrimary), term: Epoch(0), recovered: Epoch(0) });
+        };
+        let assignment = table.assignment(partition);
+        let may_be_restarting = || view.tables[&address.table].lock(partition).term_began.elapsed() < RESTART_PATIENCE;
+        let primary = match assignment.primary {
+            Some(primary) if table.shape.persistent && self.conditions.is_closing(primary) => Err(Obstacle::NoLiveCopy),
+            Some(primary) => Ok(primary),
+            None if table.shape.restarts_empty || !view.metadata.roster().is_lost(assignment) => {
+                Err(Obstacle::NoLiveCopy)
             }
-            None => Ok(Err(Obstacle::NoLiveCopy)),
-        }
+            None if assignment.holders().next().is_none() && !assignment.in_sync.is_empty() => {
+                return Err(Error::Damaged(partition));
+            }
+            None if table.shape.persistent && may_be_restarting() => Err(Obstacle::NoLiveCopy),
+            None => {
+                let awaited = view.metadata.awaited_for(assignment).into_iter().filter(|_| table.shape.persistent);
+                return Err(Error::Lost { partition, awaited: awaited.map(String::from).collect() });
+            }
+        };
+        Ok(Route { primary, term: assignment.term, recovered: assignment.recovered })
     }
 }
 

@@ -1,19 +1,21 @@
 //! Scans: every entry that is there throughout is returned once, whatever moves or fails meanwhile.
 //!
 //! Most partitions fit one reply. A larger one is sent in the order of its keys, and the scan remembers the last key,
-//! from which any primary can go on. The primary keeps the sorted remainder, so that it sorts once.
+//! from which any primary can go on. Of one in memory the primary keeps the sorted remainder, so that it sorts once.
 
 use std::collections::VecDeque;
+use std::iter::Peekable;
 use std::time::Duration;
 
 use bytes::Bytes;
 use firesteel_metadata::{NodeId, PartitionId};
-use firesteel_storage::{Entry, Snapshot, Timestamp};
+use firesteel_storage::{Entry, Keyspace, Snapshot, Store, Timestamp};
 use foldhash::HashMap;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::table::LocalTable;
 use crate::wire::{Reply, Task};
 use crate::{Cache, Error, Obstacle};
 
@@ -119,9 +121,23 @@ pub(crate) struct Remainders(Mutex<HashMap<ScanKey, Remainder>>);
 
 struct Remainder {
     last_sent: Entry,
-    /// From the last key to the first.
-    entries: Vec<Entry>,
+    rest: Opened,
     used: Instant,
+}
+
+/// What a scan has still to get of a partition.
+pub(crate) struct Opened {
+    entries: Peekable<Snapshot>,
+    /// A disk has its entries in order already, and what is kept of them would pin its write buffers.
+    worth_keeping: bool,
+}
+
+impl Opened {
+    pub fn new(table: &LocalTable, store: &dyn Store, keyspace: Keyspace, after: Option<&[u8]>) -> Self {
+        let fits_one_reply = after.is_none() && !table.is_on_disk() && store.usage().bytes < REPLY_BYTES as u64;
+        let entries = if fits_one_reply { store.snapshot(keyspace) } else { store.sorted(keyspace, after) };
+        Self { entries: entries.peekable(), worth_keeping: !table.is_on_disk() }
+    }
 }
 
 impl Remainders {
@@ -130,33 +146,23 @@ impl Remainders {
         key: ScanKey,
         after: Option<&[u8]>,
         now: Timestamp,
-        snapshot: impl FnOnce() -> Result<Snapshot, Obstacle>,
+        open: impl FnOnce() -> Result<Opened, Obstacle>,
     ) -> Result<Reply, Obstacle> {
         // If the last reply was lost, the remainder is ahead of the scan.
         let kept = self.0.lock().remove(&key).filter(|kept| Some(kept.last_sent.key()) == after);
-        let mut rest = match kept {
-            Some(kept) => kept.entries,
-            None => {
-                let unsent = |entry: &Entry| after.is_none_or(|after| entry.key() > after);
-                let mut entries: Vec<Entry> = snapshot()?.filter(unsent).collect();
-                if entries.iter().map(Entry::bytes).sum::<usize>() >= REPLY_BYTES {
-                    entries.sort_unstable_by(|a, b| b.key().cmp(a.key()));
-                }
-                entries
-            }
-        };
+        let mut rest = kept.map_or_else(open, |kept| Ok(kept.rest))?;
         let (mut entries, mut bytes) = (Vec::new(), 0);
-        while let Some(entry) = rest.pop_if(|_| bytes < REPLY_BYTES) {
+        while let Some(entry) = rest.entries.next_if(|_| bytes < REPLY_BYTES).transpose()? {
             if !entry.is_expired(now) {
                 bytes += entry.bytes();
                 entries.push(entry);
             }
         }
-        let more = !rest.is_empty();
-        if let Some(last) = entries.last().filter(|_| more) {
+        let more = rest.entries.peek().is_some();
+        if let Some(last) = entries.last().filter(|_| more && rest.worth_keeping) {
             let mut remainders = self.0.lock();
             if remainders.len() < MAX_REMAINDERS {
-                remainders.insert(key, Remainder { last_sent: last.clone(), entries: rest, used: Instant::now() });
+                remainders.insert(key, Remainder { last_sent: last.clone(), rest, used: Instant::now() });
             }
         }
         Ok(Reply::Entries { entries, more })
@@ -169,11 +175,15 @@ impl Remainders {
 
 #[cfg(test)]
 mod tests {
+    use firesteel_storage::{Backing, Region, SlotName};
+
     use super::*;
 
     #[tokio::test]
     async fn a_large_partition_is_sent_whole_and_once_through_lost_replies_and_new_primaries() {
         let all: Vec<Entry> = (0..200u8).map(|key| Entry::new(&[key.wrapping_mul(37)], &[0; 20_000], None)).collect();
+        let mut store = Region::new("test", u64::MAX, Backing::Refuse).open(SlotName { table: 1, partition: 0 });
+        all.iter().for_each(|entry| store.put(Keyspace(1), entry.clone()));
         let (mut primary, mut seen, mut snapshots) = (Remainders::default(), Vec::<Entry>::new(), 0);
         for round in 0.. {
             if round == 5 {
@@ -181,7 +191,10 @@ mod tests {
             }
             let snapshot = || {
                 snapshots += 1;
-                Ok(Box::new(all.clone().into_iter()) as Snapshot)
+                Ok(Opened {
+                    entries: store.sorted(Keyspace(1), seen.last().map(Entry::key)).peekable(),
+                    worth_keeping: true,
+                })
             };
             let key = (NodeId(1), 1, PartitionId::of_hash(0));
             let Ok(Reply::Entries { entries, more }) =

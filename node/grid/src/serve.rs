@@ -3,26 +3,36 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
-use firesteel_metadata::PartitionId;
+use firesteel_metadata::{Epoch, NodeId, PartitionId};
 use firesteel_replication::RequestId;
-use firesteel_storage::Keyspace;
+use firesteel_storage::{Backing, Entry, Keyspace, LogPosition};
 use parking_lot::MutexGuard;
 
+use crate::barrier::Outgoing;
+use crate::change::{Change, Verdict};
+use crate::condition::Strain;
 use crate::node::Node;
-use crate::partition::{LocalTable, Partition};
-use crate::shard::{Change, Shard, Verdict};
+use crate::operation::Effect;
+use crate::partition::Partition;
+use crate::scan::Opened;
+use crate::shard::Shard;
+use crate::table::LocalTable;
 use crate::wire::{Reply, Request, Task};
 use crate::{KeyOp, Moment, Obstacle};
 
 impl Node {
-    /// Returns the reply, or None for a write that was ordered: its reply comes when it commits.
-    pub(crate) fn serve(&self, id: RequestId, request: &Request) -> Option<Reply> {
+    /// Returns the reply, or None if that comes later: when a write commits, or what was read is durable. `term` is
+    /// that of the primary for which the request was meant.
+    pub(crate) fn serve(&self, id: RequestId, term: Epoch, request: &Request) -> Option<Reply> {
+        if let Task::Capture(task) = &request.task {
+            return Some(Reply::Capture(self.serve_capture(id.origin, task)));
+        }
         let view = self.view.load();
         let known = request.task.keyspace().is_none_or(|keyspace| self.keyspaces.exists(keyspace));
         let Some(table) = view.tables.get(&request.address.table).filter(|_| known) else {
             return Some(Reply::Blocked(Obstacle::NotPrimary));
         };
-        Attempt { node: self, table, id, request, now: Moment::now() }.run().unwrap_or_else(|obstacle| {
+        Attempt { node: self, table, id, term, request, now: Moment::now() }.run().unwrap_or_else(|obstacle| {
             if matches!(obstacle, Obstacle::NoLease | Obstacle::NoMajority) {
                 self.lease_wanted.notify_one();
             }
@@ -35,6 +45,7 @@ struct Attempt<'a> {
     node: &'a Node,
     table: &'a LocalTable,
     id: RequestId,
+    term: Epoch,
     request: &'a Request,
     now: Moment,
 }
@@ -48,31 +59,38 @@ impl Attempt<'_> {
             Task::Key(keyspace, op) if op.action.changes(op.expiry) => self.order(self.lock(), *keyspace, op),
             Task::Key(keyspace, op) => {
                 let mut partition = self.lock_to_read()?;
-                match partition.read(*keyspace, &op.key, wall).map(|found| found.map(Cow::into_owned)) {
-                    Some(found) => Ok(Some(Reply::Verdict(Verdict::Key(op.action.read(found))))),
+                match partition.read(*keyspace, &op.key, wall)?.map(|found| found.map(Cow::into_owned)) {
+                    Some(found) => self.tell(logged(&partition), Reply::Verdict(Verdict::Key(op.action.read(found)))),
                     None => self.order(partition, *keyspace, op),
                 }
             }
             Task::Count(keyspace) => {
-                let replica = &self.lock_to_read()?.replica;
-                let entries = replica.content().store().count(*keyspace, wall);
-                Ok(Some(Reply::Count { entries, copies: replica.assignment().in_sync.len() as u64 }))
+                let partition = self.lock_to_read()?;
+                let entries = partition.replica.content().store().count(*keyspace, wall)?;
+                let copies = partition.replica.assignment().in_sync.len() as u64;
+                self.tell(logged(&partition), Reply::Count { entries, copies })
             }
-            Task::Clear(keyspace) => self.write(self.lock(), |_, _| (Change::Clear(*keyspace), Verdict::Done)),
+            Task::Clear(keyspace) => self.write_whole(Change::Clear(*keyspace)),
+            Task::Evict(keys) => self.write_whole(Change::Evict(keys.clone())),
+            Task::Checkpoint(id) => self.write_whole(Change::Checkpoint(*id)),
             Task::Scan { keyspace, scan, after } => {
-                let snapshot = || Ok(self.lock_to_read()?.replica.content().store().snapshot(*keyspace));
+                let mut position = LogPosition::default();
+                let open = || {
+                    let partition = self.lock_to_read()?;
+                    position = logged(&partition);
+                    Ok(Opened::new(self.table, partition.replica.content().store(), *keyspace, after.as_deref()))
+                };
                 let key = (self.id.origin, *scan, self.request.address.partition);
-                self.node.remainders.next(key, after.as_deref(), wall, snapshot).map(Some)
+                let reply = self.node.remainders.next(key, after.as_deref(), wall, open)?;
+                self.tell(position, reply)
             }
-            Task::Checkpoint(id) => self.write(self.lock(), |_, _| (Change::Checkpoint(*id), Verdict::Done)),
-            Task::Digests(id) => Ok(Some(Reply::Digests(self.lock().replica.content_mut().take_checkpoint(*id)))),
+            Task::Digests(id) => Ok(Some(Reply::Digests(self.lock().replica.content_mut().checkpoints.step(*id)))),
             Task::Weigh => {
                 let weigh = |id| self.table.lock(id).replica.content().store().usage().bytes;
-                Ok(Some(Reply::Weights {
-                    partitions: PartitionId::all().map(weigh).collect(),
-                    limit: self.node.memory.limit,
-                }))
+                let limit = crate::capacity::room_in(&self.table.region);
+                Ok(Some(Reply::Weights { partitions: PartitionId::all().map(weigh).collect(), limit }))
             }
+            Task::Capture(_) => unreachable!("a capture is about no table"),
         }
     }
 
@@ -85,41 +103,91 @@ impl Attempt<'_> {
         let allowed = partition.may_read(self.node, self.now.instant);
         if allowed == Err(Obstacle::NoLease) && !partition.replica.has_uncommitted() {
             // A backup that owes the primary nothing is never found unreachable, and so never dropped.
-            let mut effects = self.table.effects(self.node, self.request.address.partition);
-            let _ = partition.replica.write(None, |_, _| (Change::Nothing, Verdict::Done), &mut effects);
+            partition.order_own(self.node, Change::Nothing);
         }
         allowed.map(|()| partition)
     }
 
+    /// Replies with what was read, once no crash can undo that.
+    fn tell(&self, logged: LogPosition, reply: Reply) -> Served {
+        match self.node.barrier.as_ref().filter(|barrier| !barrier.has_passed(logged)) {
+            Some(barrier) => barrier.send_after(self.node, logged, Outgoing::Reply(self.id, reply)),
+            None => return Ok(Some(reply)),
+        }
+        Ok(None)
+    }
+
     /// Makes the operation a step in the partition's history.
     fn order(&self, mut partition: MutexGuard<'_, Partition>, keyspace: Keyspace, op: &KeyOp<Bytes>) -> Served {
-        let (memory, now) = (&self.node.memory, partition.advance_clock(self.now.wall));
-        let full_backup = || partition.replica.backups().find(|&backup| memory.is_peer_full(backup));
-        let full = memory.is_full().then_some(self.node.id).or_else(full_backup);
+        let (now, strain) = (partition.advance_clock(self.now.wall), self.worst_strain(&partition));
         self.write(partition, |shard, uncommitted| {
-            let found = shard.get_latest(uncommitted, keyspace, &op.key, now);
+            let found = shard.get_latest(uncommitted, keyspace, &op.key, now)?;
             let (effect, outcome) = op.action.decide(&op.key, found.as_ref(), op.expiry, now);
-            match full.filter(|_| op.action.stores() && effect.grows(found.as_ref())) {
-                Some(node) => (Change::Nothing, Verdict::OutOfMemory(node)),
-                None => (Change::new(keyspace, &op.key, effect), Verdict::Key(outcome)),
-            }
+            let stored = Some(&effect).filter(|effect| op.action.stores() && matches!(effect, Effect::Put(_)));
+            self.check_room(strain, stored, found.as_ref())?;
+            Ok((Change::new(keyspace, &op.key, effect), Verdict::Key(outcome)))
         })
+    }
+
+    /// Orders a change that needs no room and has no answer of its own.
+    fn write_whole(&self, change: Change) -> Served {
+        let partition = self.lock();
+        let strain = self.worst_strain(&partition);
+        self.write(partition, |_, _| self.check_room(strain, None, None).map(|()| (change, Verdict::Done)))
+    }
+
+    fn worst_strain(&self, partition: &Partition) -> Option<(Strain, NodeId)> {
+        let on = |backup| Some((self.node.conditions.strain_on(backup, self.table.region.name())?, backup));
+        let here = self.table.watch_strain(self.node).map(|strain| (strain, self.node.id));
+        partition.replica.backups().filter_map(on).chain(here).max()
+    }
+
+    /// `stored` is the effect of a write that brings a value, and `old` the entry that it found.
+    fn check_room(
+        &self,
+        strain: Option<(Strain, NodeId)>,
+        stored: Option<&Effect>,
+        old: Option<&Entry>,
+    ) -> Result<(), Obstacle> {
+        let (region, grows) = (&self.table.region, stored.is_some_and(|effect| effect.grows(old)));
+        if let (Backing::Evict, Some(Effect::Put(entry))) = (region.backing(), stored)
+            && entry.bytes() as u64 > region.limit() / 2
+        {
+            // It would push out most of the others, and then itself.
+            return Err(Obstacle::MemoryFull(self.node.id));
+        }
+        match strain {
+            Some((Strain::Overcrowded, _)) if grows => Err(Obstacle::Evicting),
+            Some((Strain::DiskBusy, _)) => Err(Obstacle::DiskBusy),
+            Some((Strain::MemoryFull, node)) if grows => Err(Obstacle::MemoryFull(node)),
+            Some((Strain::DiskFull, node)) if stored.is_some() => Err(Obstacle::DiskFull(node)),
+            Some((Strain::DiskStuck, node)) => Err(Obstacle::DiskFull(node)),
+            _ => Ok(()),
+        }
     }
 
     fn write(
         &self,
         mut partition: MutexGuard<'_, Partition>,
-        decide: impl FnOnce(&Shard, &mut dyn Iterator<Item = &Change>) -> (Change, Verdict),
+        decide: impl FnOnce(&Shard, &mut dyn Iterator<Item = &Change>) -> Result<(Change, Verdict), Obstacle>,
     ) -> Served {
-        partition.may_write(self.node, self.now.instant)?;
+        // An attempt can sit in a broken link while its retry is applied elsewhere, the answer is forgotten, and the
+        // partition comes back here. Only within one term does this node know of every answer that was forgotten.
+        if partition.replica.assignment().term != self.term {
+            return Err(Obstacle::NotPrimary);
+        }
+        partition.may_change(self.node, self.now.instant)?;
         if partition.replica.backups().any(|backup| self.node.is_busy(backup)) {
             return Err(Obstacle::Backlogged);
         }
         // Checked under the lock, since that is where answers are forgotten.
         if !self.node.origins.has_finished(self.id) {
-            let mut effects = self.table.effects(self.node, self.request.address.partition);
-            partition.replica.write(Some(self.id), decide, &mut effects)?;
+            partition.act(self.node, |replica, out| replica.write(Some(self.id), decide, out))?;
         }
         Ok(None)
     }
+}
+
+fn logged(partition: &Partition) -> LogPosition {
+    partition.replica.content().store().logged()
 }

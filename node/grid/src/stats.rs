@@ -6,7 +6,8 @@ use firesteel_metadata::PartitionId;
 use foldhash::HashMap;
 
 use crate::Grid;
-use crate::shard::keyspace_of;
+use crate::condition::Strain;
+use crate::keyspaces::keyspace_of;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Stats {
@@ -19,6 +20,12 @@ pub struct Stats {
     pub partitions_received: u64,
     pub forwarded_requests: u64,
     pub retried_requests: u64,
+    /// From the partitions that this node led at the time.
+    pub evicted_entries: u64,
+    /// How many times a copy on this node was found damaged.
+    pub damaged_partitions: u64,
+    /// The regions that refuse values, for want of memory or of disk space.
+    pub full_regions: Vec<String>,
 }
 
 /// A cache's entries on this node.
@@ -26,7 +33,7 @@ pub struct Stats {
 pub struct CacheStats {
     pub name: String,
     pub primary_entries: u64,
-    /// Those in copies that are still being filled count too.
+    /// Those in copies that are still being filled, or await that, count too.
     pub backup_entries: u64,
     pub bytes: u64,
 }
@@ -37,12 +44,14 @@ pub(crate) struct Counters {
     pub received: Traffic,
     pub forwarded: AtomicU64,
     pub retried: AtomicU64,
+    pub evicted: AtomicU64,
+    pub damaged: AtomicU64,
 }
 
 /// Snapshots in one direction. A chunk that is repeated counts again.
 #[derive(Default)]
 pub(crate) struct Traffic {
-    bytes: AtomicU64,
+    pub bytes: AtomicU64,
     partitions: AtomicU64,
 }
 
@@ -83,6 +92,12 @@ impl Grid {
             partitions_received: counters.received.partitions.load(Relaxed),
             forwarded_requests: counters.forwarded.load(Relaxed),
             retried_requests: counters.retried.load(Relaxed),
+            evicted_entries: counters.evicted.load(Relaxed),
+            damaged_partitions: counters.damaged.load(Relaxed),
+            full_regions: (self.regions().iter())
+                .filter(|region| Strain::of(region).is_some_and(Strain::refuses_values))
+                .map(|region| region.name().to_owned())
+                .collect(),
         }
     }
 }

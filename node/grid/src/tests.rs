@@ -9,14 +9,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use firesteel_cluster::{Cluster, ClusterConfig, Seeds};
 use firesteel_metadata::{
-    Addresses, BaselineChange, BaselinePolicy, CacheConfig, ClusterState, Command, Departure, ExpiryPolicy, Lifetime,
-    PartitionId, Settings, cache_id,
+    Addresses, BaselineChange, BaselinePolicy, CacheConfig, ClusterState, Command, DEFAULT_REGION, Departure,
+    ExpiryPolicy, Lifetime, PartitionId, Settings, cache_id,
 };
+use firesteel_replication::RequestId;
 use firesteel_storage::Timestamp;
 use futures::future::try_join_all;
 
+use crate::condition::Strain;
 use crate::operation::Effect;
+use crate::wire::{Reply, Request, Task};
 use crate::*;
+
+mod regions;
 
 async fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     for _ in 0..6000 {
@@ -45,25 +50,35 @@ async fn join(grids: &mut Vec<Grid>, config: GridConfig) {
         addresses: Addresses { peer, client: peer, admin: peer },
         cluster_name: "test".into(),
         discovery: Arc::new(Seeds::parse([seed.to_string()]).unwrap()),
+        regions: config.region_kinds(),
+        data_of: config.data_of(),
         founding: Settings {
             baseline: BaselinePolicy::Auto { timeout: Duration::from_secs(600) },
             ..Settings::default()
         },
     });
-    let grid = Grid::start(cluster.unwrap(), config);
+    let grid = Grid::start(cluster.unwrap(), config).unwrap();
     grid.cluster().joined().await;
     grids.push(grid);
 }
 
 /// The grids, and each one's handle on the cache "c".
-async fn start(nodes: usize, backups: u32, config: GridConfig) -> (Vec<Grid>, Vec<Cache>) {
+async fn start(nodes: usize, backups: u32, config: impl Fn() -> GridConfig) -> (Vec<Grid>, Vec<Cache>) {
     let mut grids = Vec::new();
     for _ in 0..nodes {
-        join(&mut grids, config.clone()).await;
+        join(&mut grids, config()).await;
     }
     grids[0].create_cache(CacheConfig { backups, ..CacheConfig::named("c") }, IfExists::Fail).await.unwrap();
     let caches = grids.iter().map(|grid| grid.cache(cache_id("c")).unwrap()).collect();
     (grids, caches)
+}
+
+fn limited(bytes: u64, backing: Backing) -> GridConfig {
+    GridConfig { regions: vec![Region::new(DEFAULT_REGION, bytes, backing)], ..GridConfig::default() }
+}
+
+fn knows_full(observer: &Grid, other: &Grid) -> bool {
+    observer.node.conditions.strain_on(other.node.id, DEFAULT_REGION) == Some(Strain::MemoryFull)
 }
 
 fn int(number: i32) -> Bytes {
@@ -96,7 +111,7 @@ fn entries_held(grids: &[Grid]) -> u64 {
 
 #[tokio::test]
 async fn every_node_serves_every_key() {
-    let (grids, caches) = start(3, 1, GridConfig::default()).await;
+    let (grids, caches) = start(3, 1, GridConfig::default).await;
     fill(&caches[0], 2000).await;
     for cache in &caches {
         let values = cache.execute_all((0..2000).map(get).collect()).await.unwrap();
@@ -112,7 +127,7 @@ async fn every_node_serves_every_key() {
 
 #[tokio::test]
 async fn racing_writes_to_one_key_each_see_the_one_before() {
-    let (_grids, caches) = start(3, 2, GridConfig::default()).await;
+    let (_grids, caches) = start(3, 2, GridConfig::default).await;
     // More than a partition takes uncommitted, so that some are refused and retried.
     let swap = |n: i32| caches[n as usize % 3].execute(write(1, Condition::Always, Some(int(n)), Want::Previous));
     let mut seen = try_join_all((0..3000).map(swap)).await.unwrap();
@@ -123,7 +138,7 @@ async fn racing_writes_to_one_key_each_see_the_one_before() {
 
 #[tokio::test]
 async fn a_bulk_operation_keeps_the_order_on_each_key_and_runs_nothing_if_one_is_invalid() {
-    let (_grids, caches) = start(2, 1, GridConfig::default()).await;
+    let (_grids, caches) = start(2, 1, GridConfig::default).await;
     let outcomes = caches[0].execute_all(vec![put(1, int(1)), get(1), put(1, int(2)), get(1)]).await.unwrap();
     assert_eq!((&outcomes[1], &outcomes[3]), (&Outcome::Value(Some(int(1))), &Outcome::Value(Some(int(2)))));
     let null_key = KeyOp { key: Bytes::from_static(&[101]), ..get(0) };
@@ -135,7 +150,7 @@ async fn a_bulk_operation_keeps_the_order_on_each_key_and_runs_nothing_if_one_is
 
 #[tokio::test]
 async fn verify_names_a_copy_that_differs() {
-    let (grids, caches) = start(2, 1, GridConfig::default()).await;
+    let (grids, caches) = start(2, 1, GridConfig::default).await;
     fill(&caches[0], 100).await;
     let whole = grids[1].verify().await.unwrap();
     assert_eq!(whole, Verification { partitions_checked: 1024, entries: 100, ..Verification::default() });
@@ -149,7 +164,7 @@ async fn verify_names_a_copy_that_differs() {
 
 #[tokio::test]
 async fn a_scan_that_spans_a_scale_out_returns_each_entry_once() {
-    let (mut grids, caches) = start(1, 0, GridConfig::default()).await;
+    let (mut grids, caches) = start(1, 0, GridConfig::default).await;
     // These keys fall into eight partitions, each of which takes several replies.
     let keys: BTreeSet<i32> = (0..8).flat_map(|partition| (0..60).map(move |n| partition + n * 1024)).collect();
     caches[0].execute_all(keys.iter().map(|&key| put(key, array(20_000))).collect()).await.unwrap();
@@ -169,7 +184,7 @@ async fn a_scan_that_spans_a_scale_out_returns_each_entry_once() {
 
 #[tokio::test]
 async fn expired_entries_leave_every_copy() {
-    let (grids, caches) = start(2, 1, GridConfig::default()).await;
+    let (grids, caches) = start(2, 1, GridConfig::default).await;
     let expiry = Some(ExpiryPolicy { create: Lifetime::Millis(50), ..ExpiryPolicy::default() });
     let ops = (0..100).map(|key| KeyOp { expiry: expiry.filter(|_| key > 0), ..put(key, int(0)) });
     caches[0].execute_all(ops.collect()).await.unwrap();
@@ -178,7 +193,7 @@ async fn expired_entries_leave_every_copy() {
 
 #[tokio::test]
 async fn entries_expire_again_after_the_clock_was_ahead() {
-    let (grids, caches) = start(1, 0, GridConfig::default()).await;
+    let (grids, caches) = start(1, 0, GridConfig::default).await;
     let partition = || caches[0].open.table.lock(PartitionId::of_hash(1));
     let tomorrow = Timestamp(grids[0].now().wall.0 + 86_400_000);
     partition().advance_clock(tomorrow);
@@ -187,7 +202,7 @@ async fn entries_expire_again_after_the_clock_was_ahead() {
 
 #[tokio::test]
 async fn a_destroyed_cache_frees_its_memory_and_its_successor_is_empty() {
-    let (grids, caches) = start(2, 1, GridConfig::default()).await;
+    let (grids, caches) = start(2, 1, GridConfig::default).await;
     let config = |name| CacheConfig { backups: 1, ..CacheConfig::named(name) };
     grids[0].create_cache(config("shares the table"), IfExists::Fail).await.unwrap();
     fill(&caches[0], 500).await;
@@ -200,7 +215,7 @@ async fn a_destroyed_cache_frees_its_memory_and_its_successor_is_empty() {
 
 #[tokio::test]
 async fn the_cluster_state_limits_requests_and_keeps_entries() {
-    let (grids, caches) = start(2, 0, GridConfig::default()).await;
+    let (grids, caches) = start(2, 0, GridConfig::default).await;
     fill(&caches[0], 2).await;
     grids[0].set_state(ClusterState::Inactive).await.unwrap();
     assert!(matches!(caches[1].execute(get(1)).await, Err(Error::Inactive)));
@@ -212,12 +227,12 @@ async fn the_cluster_state_limits_requests_and_keeps_entries() {
 
 #[tokio::test]
 async fn a_full_node_refuses_values_until_entries_are_removed() {
-    let (_grids, caches) = start(1, 0, GridConfig { data_limit_bytes: Some(100_000), ..GridConfig::default() }).await;
+    let (grids, caches) = start(1, 0, || limited(100_000, Backing::Refuse)).await;
     let cache = &caches[0];
     cache.execute(put(1, array(100_000))).await.unwrap();
-    let is_full = || cache.node.memory.is_full();
+    let is_full = || grids[0].stats().full_regions == [DEFAULT_REGION];
     eventually("full", is_full).await;
-    assert!(matches!(cache.execute(put(2, int(2))).await, Err(Error::OutOfMemory(node)) if node == "n0"));
+    assert!(matches!(cache.execute(put(2, int(2))).await, Err(Error::OutOfMemory { node, .. }) if node == "n0"));
     cache.execute(put(1, array(100_000))).await.expect("a value that is no larger is taken");
     let taken = cache.execute(write(1, Condition::Always, None, Want::Previous)).await.unwrap();
     assert_eq!(taken, Outcome::Value(Some(array(100_000))));
@@ -227,20 +242,22 @@ async fn a_full_node_refuses_values_until_entries_are_removed() {
 
 #[tokio::test]
 async fn a_full_backup_refuses_values_too() {
-    let (mut grids, caches) = start(1, 1, GridConfig::default()).await;
-    join(&mut grids, GridConfig { data_limit_bytes: Some(100_000), ..GridConfig::default() }).await;
+    let (mut grids, caches) = start(1, 1, GridConfig::default).await;
+    join(&mut grids, limited(100_000, Backing::Refuse)).await;
     rebalanced(&grids[0]).await;
     caches[0].execute(put(1, array(100_000))).await.unwrap();
-    eventually("the other node knows", || grids[0].node.memory.is_peer_full(grids[1].node.id)).await;
+    eventually("the other node knows", || knows_full(&grids[0], &grids[1])).await;
     for key in 2..20 {
-        assert!(matches!(caches[0].execute(put(key, int(0))).await, Err(Error::OutOfMemory(node)) if node == "n1"));
+        assert!(
+            matches!(caches[0].execute(put(key, int(0))).await, Err(Error::OutOfMemory { node, .. }) if node == "n1")
+        );
     }
 }
 
 #[tokio::test]
 async fn a_drain_that_does_not_fit_is_refused_or_waits_for_room() {
     const LIMIT: u64 = 3_000_000;
-    let (grids, caches) = start(2, 0, GridConfig { data_limit_bytes: Some(LIMIT), ..GridConfig::default() }).await;
+    let (grids, caches) = start(2, 0, || limited(LIMIT, Backing::Refuse)).await;
     caches[0].execute_all((0..500).map(|key| put(key, array(10_000))).collect()).await.unwrap();
     let refused = grids[0].change_baseline(BaselineChange::Remove, vec!["n1".into()]).await;
     assert!(matches!(refused, Err(Error::WouldNotFit { node, needed: 5_000_000.., limit: LIMIT }) if node == "n0"));
@@ -251,7 +268,7 @@ async fn a_drain_that_does_not_fit_is_refused_or_waits_for_room() {
     // As if the data had grown after the check.
     let drain = Command::ChangeBaseline { change: BaselineChange::Remove, ids: vec!["n1".into()] };
     grids[0].cluster().propose(drain).await.unwrap();
-    eventually("the sender knows", || grids[1].node.memory.is_peer_full(grids[0].node.id)).await;
+    eventually("the sender knows", || knows_full(&grids[1], &grids[0])).await;
     assert!(grids[0].stats().data_bytes < LIMIT * 5 / 4);
     assert_eq!(caches[0].size(Copies::Primary).await.unwrap(), 500);
 
@@ -265,7 +282,7 @@ async fn a_drain_that_does_not_fit_is_refused_or_waits_for_room() {
 
 #[tokio::test]
 async fn a_handover_goes_on_after_the_node_was_taken_for_silent() {
-    let (grids, caches) = start(3, 0, GridConfig::default()).await;
+    let (grids, caches) = start(3, 0, GridConfig::default).await;
     fill(&caches[0], 2000).await;
     let silence = Command::MarkDown { node: grids[2].node.id, departure: Departure::Offline };
     grids[2].cluster().propose(silence).await.unwrap();
@@ -275,7 +292,7 @@ async fn a_handover_goes_on_after_the_node_was_taken_for_silent() {
 
 #[tokio::test]
 async fn a_primary_that_waits_out_an_old_lease_does_not_hand_over() {
-    let (mut grids, caches) = start(1, 0, GridConfig::default()).await;
+    let (mut grids, caches) = start(1, 0, GridConfig::default).await;
     let (table, held_back) = (&caches[0].open.table, |id: PartitionId| id.index() < 512);
     let in_an_hour = tokio::time::Instant::now() + Duration::from_secs(3600);
     PartitionId::all().filter(|&id| held_back(id)).for_each(|id| table.lock(id).serve_after = in_an_hour);
@@ -287,7 +304,7 @@ async fn a_primary_that_waits_out_an_old_lease_does_not_hand_over() {
 
 #[tokio::test]
 async fn more_large_replies_than_a_link_may_queue_all_arrive() {
-    let (_grids, caches) = start(2, 0, GridConfig::default()).await;
+    let (_grids, caches) = start(2, 0, GridConfig::default).await;
     let value = array(8 << 20);
     caches[0].execute(put(1, value.clone())).await.unwrap();
     let remote = caches.iter().find(|cache| cache.peek(&int(1), Copies::All).unwrap().is_none()).unwrap();
@@ -297,7 +314,7 @@ async fn more_large_replies_than_a_link_may_queue_all_arrive() {
 
 #[tokio::test]
 async fn a_read_waits_for_a_write_that_renews_its_entry_at_the_deadline() {
-    let (_grids, caches) = start(2, 1, GridConfig::default()).await;
+    let (_grids, caches) = start(2, 1, GridConfig::default).await;
     let expiry = Some(ExpiryPolicy {
         create: Lifetime::Millis(3_600_000),
         update: Lifetime::Eternal,
@@ -317,4 +334,24 @@ async fn a_read_waits_for_a_write_that_renews_its_entry_at_the_deadline() {
     };
     let (renewed, read) = futures::join!(renew, read_after_the_deadline);
     assert_eq!((renewed.unwrap(), read.unwrap()), (Outcome::Flag(true), Outcome::Value(Some(int(2)))));
+}
+
+#[tokio::test]
+async fn a_stray_write_from_an_earlier_term_is_not_applied() {
+    let (grids, caches) = start(2, 1, GridConfig::default).await;
+    let (node, open) = (&grids[0].node, &caches[0].open);
+    let term_if_led = |id| {
+        let partition = open.table.lock(id);
+        (partition.replica.serving().is_ok()).then_some(partition.replica.assignment().term)
+    };
+    let (id, old_term) = PartitionId::all().find_map(|id| Some((id, term_if_led(id)?))).unwrap();
+    let (key, away) = (id.index() as i32, Command::MarkDown { node: node.id, departure: Departure::Offline });
+    grids[1].cluster().propose_everywhere(away).await.unwrap();
+    eventually("the partition is back", || term_if_led(id).is_some_and(|term| term > old_term)).await;
+    caches[0].execute(put(key, int(2))).await.unwrap();
+
+    let stray = Request { address: open.table.address(id), task: Task::Key(open.keyspace, put(key, int(1))) };
+    let reply = node.serve(RequestId { origin: grids[1].node.id, number: u64::MAX }, old_term, &stray);
+    assert!(matches!(reply, Some(Reply::Blocked(Obstacle::NotPrimary))));
+    assert_eq!(caches[0].execute(get(key)).await.unwrap(), Outcome::Value(Some(int(2))));
 }

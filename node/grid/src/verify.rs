@@ -10,9 +10,10 @@ use firesteel_metadata::{Metadata, NodeId, PartitionId};
 use futures::{StreamExt, stream};
 use tokio::time::sleep;
 
+use crate::checkpoints::{Digest, Digesting, Digests};
 use crate::housekeeping::TICK;
+use crate::keyspaces::keyspace_of;
 use crate::node::Node;
-use crate::shard::{Digest, Digests, keyspace_of};
 use crate::wire::{Address, Reply, Request, Task};
 use crate::{Error, Grid};
 
@@ -79,14 +80,12 @@ async fn digests(node: &Node, address: Address, gave_up: &AtomicBool) -> Option<
         let id = rand::random();
         match node.call_primary(None, &Request { address, task: Task::Checkpoint(id) }).await {
             Ok(_) => {}
-            Err(Error::Lost(_)) => return None,
+            Err(Error::Lost { .. } | Error::Damaged(_)) => return None,
             Err(_) => break,
         }
         let mut copies = Vec::new();
         for copy in in_sync()? {
-            let Some(Reply::Digests(Some(digests))) =
-                node.call_node(copy, &Request { address, task: Task::Digests(id) }).await
-            else {
+            let Some(digests) = fetch(node, copy, &Request { address, task: Task::Digests(id) }).await else {
                 sleep(TICK).await;
                 continue 'attempts;
             };
@@ -96,6 +95,16 @@ async fn digests(node: &Node, address: Address, gave_up: &AtomicBool) -> Option<
     }
     gave_up.fetch_or(in_sync().is_some(), Ordering::Relaxed);
     None
+}
+
+async fn fetch(node: &Node, copy: NodeId, request: &Request) -> Option<Digests> {
+    loop {
+        match node.call_node(copy, request).await? {
+            Reply::Digests(Digesting::Done(digests)) => return Some(digests),
+            Reply::Digests(Digesting::AskAgain) => tokio::task::yield_now().await,
+            _ => return None,
+        }
+    }
 }
 
 impl Verification {

@@ -10,9 +10,9 @@ use foldhash::HashMap;
 
 use crate::Error;
 use crate::key::AffinityFields;
+use crate::keyspaces::keyspace_of;
 use crate::node::Node;
-use crate::partition::{LocalTable, SharedTable};
-use crate::shard::keyspace_of;
+use crate::table::{LocalTable, SharedTable};
 
 #[derive(Default)]
 pub(crate) struct View {
@@ -56,7 +56,7 @@ impl View {
     pub fn advance(&self, node: &Node, metadata: &Arc<Metadata>) -> Self {
         let mut tables = BTreeMap::new();
         for (&id, table) in &metadata.tables {
-            let local = self.tables.get(&id).cloned().unwrap_or_else(|| Arc::new(LocalTable::new(node, id)));
+            let local = self.tables.get(&id).cloned().unwrap_or_else(|| Arc::new(LocalTable::new(node, id, table)));
             let old = self.metadata.tables.get(&id);
             if old.is_none_or(|old| !Arc::ptr_eq(old, table)) {
                 local.configure(node, old.map(Arc::as_ref), table);

@@ -3,13 +3,16 @@
 //! That encoding is positional: within a version of the peer protocol, variants may be appended and nothing else.
 
 use bytes::Bytes;
-use firesteel_metadata::{PartitionId, TableId};
+use firesteel_metadata::{Epoch, PartitionId, TableId};
 use firesteel_replication::{Envelope, Payload};
 use firesteel_storage::{Entry, Keyspace};
 use serde::{Deserialize, Serialize};
 
+use crate::capture::{CaptureReply, CaptureTask};
+use crate::change::Verdict;
+use crate::checkpoints::Digesting;
 use crate::finished::Finished;
-use crate::shard::{Digests, Shard, Verdict};
+use crate::shard::Shard;
 use crate::{KeyOp, Obstacle};
 
 /// `R` is a [`Request`], or a reference to one.
@@ -21,21 +24,17 @@ pub(crate) enum Frame<R> {
     },
     Call {
         number: u64,
+        /// That of the primary for which it is meant.
+        term: Epoch,
         request: R,
     },
     Reply {
         number: u64,
         reply: Reply,
     },
-    /// What a node tells all others of itself, whenever that changes.
-    Report(Report),
-}
-
-#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Report {
-    pub finished: Finished,
-    /// Whether its memory for data is used up.
-    pub full: bool,
+    /// These two a node tells all others, whenever they change.
+    Finished(Finished),
+    Condition(crate::condition::Condition),
 }
 
 impl Frame<&Request> {
@@ -73,6 +72,10 @@ pub(crate) enum Task {
     Digests(u64),
     /// For any node: how much it holds of each partition of the table.
     Weigh,
+    /// Only from the primary itself.
+    Evict(Vec<(Keyspace, Bytes)>),
+    /// For any node. Its address means nothing.
+    Capture(CaptureTask),
 }
 
 impl Task {
@@ -81,7 +84,7 @@ impl Task {
             Self::Key(keyspace, _) | Self::Count(keyspace) | Self::Clear(keyspace) | Self::Scan { keyspace, .. } => {
                 Some(*keyspace)
             }
-            Self::Checkpoint(_) | Self::Digests(_) | Self::Weigh => None,
+            Self::Checkpoint(_) | Self::Digests(_) | Self::Weigh | Self::Evict(_) | Self::Capture(_) => None,
         }
     }
 
@@ -108,8 +111,8 @@ pub(crate) enum Reply {
         entries: Vec<Entry>,
         more: bool,
     },
-    Digests(Option<Digests>),
-    /// In bytes. The limit is on all that the node holds.
+    Digests(Digesting),
+    /// In bytes. The limit is on all that the node holds in the table's region, or on its disk.
     Weights {
         partitions: Vec<u64>,
         limit: u64,
@@ -119,6 +122,7 @@ pub(crate) enum Reply {
     /// The attempt may have had its effect, and another has to ask: the primary was deposed with the write under way,
     /// or the link had no room for the reply.
     Interrupted,
+    Capture(CaptureReply),
 }
 
 impl Reply {
@@ -127,6 +131,7 @@ impl Reply {
         match self {
             Self::Verdict(verdict) => verdict.bytes(),
             Self::Entries { entries, .. } => entries.iter().map(Entry::bytes).sum(),
+            Self::Capture(reply) => reply.bytes(),
             Self::Count { .. } | Self::Digests(_) | Self::Weights { .. } | Self::Blocked(_) | Self::Interrupted => 0,
         }
     }
@@ -134,12 +139,13 @@ impl Reply {
 
 #[cfg(test)]
 mod tests {
-    use firesteel_metadata::{Epoch, NodeId};
+    use firesteel_metadata::NodeId;
     use firesteel_replication::{Message, Record, RequestId, Seq};
     use firesteel_storage::Timestamp;
 
     use super::*;
-    use crate::shard::Change;
+    use crate::change::Change;
+    use crate::condition::{self, Strain};
     use crate::{Action, Condition, Outcome, Want};
 
     /// A node of this release has to understand one of any later release during a rolling upgrade.
@@ -152,21 +158,29 @@ mod tests {
         let request = Request { address, task: Task::Key(Keyspace(7), op) };
         let answer = Verdict::Key(Outcome::Flag(true));
         let record = Record {
+            term: Epoch(2),
             seq: Seq(3),
             request: Some(RequestId { origin: NodeId(8), number: 9 }),
             change: Change::Put(Keyspace(7), Entry::new(b"k", b"v", Some(Timestamp(10)))),
             answer: answer.clone(),
         };
         let replicate = |message| Frame::Replicate { address, envelope: Envelope { term: Epoch(4), message } };
-        let frames: [(_, &[u8]); 5] = [
-            (Frame::Call { number: 9, request: &request }, &[1, 9, 5, 6, 0, 7, 1, b'k', 2, 1, 1, 1, b'v', 0, 0]),
+        let frames: [(_, &[u8]); 6] = [
+            (
+                Frame::Call { number: 9, term: Epoch(4), request: &request },
+                &[1, 9, 4, 5, 6, 0, 7, 1, b'k', 2, 1, 1, 1, b'v', 0, 0],
+            ),
             (
                 replicate(Message::Append { record, stable: Seq(2) }),
-                &[0, 5, 6, 4, 0, 3, 1, 8, 9, 1, 7, 1, b'k', 1, b'v', 1, 10, 1, 0, 1, 2],
+                &[0, 5, 6, 4, 0, 2, 3, 1, 8, 9, 1, 7, 1, b'k', 1, b'v', 1, 10, 1, 0, 1, 2],
             ),
             (replicate(Message::Ack(Seq(3))), &[0, 5, 6, 4, 2, 3]),
             (Frame::Reply { number: 9, reply: Reply::Verdict(answer) }, &[2, 9, 0, 1, 0, 1]),
-            (Frame::Report(Report { finished: Finished::new(10, vec![2]), full: true }), &[3, 10, 1, 2, 1]),
+            (Frame::Finished(Finished::new(10, vec![2])), &[3, 10, 1, 2]),
+            (
+                Frame::Condition(condition::Condition { strains: vec![("r".into(), Strain::DiskFull)], closing: true }),
+                &[4, 1, 1, b'r', 4, 1],
+            ),
         ];
         for (frame, expected) in frames {
             let mut encoded = Vec::new();

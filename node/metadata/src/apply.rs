@@ -79,6 +79,23 @@ impl Metadata {
                 let changed = self.restarted_partitions != before;
                 if changed {
                     self.topology.raise_minor();
+                    self.forget_the_gone();
+                }
+                Ok(changed)
+            }
+            Command::Offer(offers) => {
+                let changed = self.take_offers(offers);
+                if changed {
+                    self.fail_over(Epoch(version), Restart::ByPolicy);
+                    self.forget_the_gone();
+                }
+                Ok(changed)
+            }
+            Command::Forfeit { node, copies } => {
+                let changed = self.forfeit(*node, copies);
+                if changed {
+                    self.topology.raise_minor();
+                    self.fail_over(Epoch(version), Restart::ByPolicy);
                 }
                 Ok(changed)
             }
@@ -91,6 +108,7 @@ impl Metadata {
             let reason = format!("a consistent id needs 1 to {MAX_NAME_BYTES} bytes, and a zone may have as many");
             return Err(Rejection::InvalidNode(reason));
         }
+        self.check_regions(identity)?;
         match self.members.get(id) {
             Some(same) if same.node_id() == identity.node_id && same.is_live() => return Ok(false),
             Some(same) if same.node_id() == identity.node_id && seen < same.since => {
@@ -108,8 +126,10 @@ impl Metadata {
                 }
             }
         }
-        self.members
-            .insert(id.clone(), Member { identity: identity.clone(), status: MemberStatus::Online, since: version });
+        let mut former = self.members.get(id).map(|old| self.runs_on_record(old)).unwrap_or_default();
+        former.retain(|&run| run != identity.node_id);
+        let member = Member { identity: identity.clone(), status: MemberStatus::Online, since: version, former };
+        self.members.insert(id.clone(), member);
         self.members_changed(version);
         Ok(true)
     }
@@ -142,9 +162,15 @@ impl Metadata {
     }
 
     fn members_changed(&mut self, version: u64) {
-        self.members.retain(|id, member| member.status != MemberStatus::Gone || self.baseline.contains(id));
         self.topology.raise_major();
         self.fail_over(Epoch(version), Restart::ByPolicy);
+        self.forget_the_gone();
+    }
+
+    fn forget_the_gone(&mut self) {
+        let awaited: BTreeSet<String> = self.awaited_nodes().into_iter().map(String::from).collect();
+        let matters = |id: &String| self.baseline.contains(id) || awaited.contains(id);
+        self.members.retain(|id, member| member.status != MemberStatus::Gone || matters(id));
     }
 
     fn change_baseline(&mut self, change: BaselineChange, ids: &[String], version: u64) -> Changed {
@@ -168,6 +194,13 @@ impl Metadata {
         }
         if !seats.iter().any(|seat| self.members[&seat.consistent_id].status == MemberStatus::Online) {
             return refuse("no online node would be left to hold the data".into());
+        }
+        let loses_seat = |id: &&str| self.baseline.contains(id) && seats.iter().all(|seat| seat.consistent_id != *id);
+        if let Some(id) = self.awaited_nodes().into_iter().find(loses_seat) {
+            return refuse(format!(
+                "the node {id:?} holds the last copy of persistent data; start it, or give that data up with \
+                 `firesteel reset-lost`"
+            ));
         }
         self.baseline = Arc::new(Baseline::new(seats));
         self.members_changed(version);
@@ -197,11 +230,12 @@ impl Metadata {
             None => self.require_writable()?,
         }
         // A new cache has lost nothing, so it does not share a table with caches that have.
-        let shape = config.shape();
-        let shared = self.tables.iter().find(|(_, table)| table.shape == shape && table.lost == 0);
+        let (region, kind) = self.find_region(config.data_region.as_deref())?;
+        let shape = config.shape(kind);
+        let shared = self.tables.iter().find(|(_, it)| it.shape == shape && &*it.region == region && it.lost == 0);
         let table = shared.map_or(TableId(version), |(id, _)| *id);
         if shared.is_none() {
-            self.tables.insert(table, Arc::new(new_table(&self.roster(), shape, Epoch(version))));
+            self.tables.insert(table, Arc::new(new_table(&self.roster(), shape, region, Epoch(version))));
         }
         let descriptor =
             CacheDescriptor { uid: CacheUid { id, created: version }, table, config: config.clone(), token };

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{MAX_MEMBERS, MAX_NAME_BYTES, Rejection, TableId, TableShape};
+use crate::{MAX_MEMBERS, MAX_NAME_BYTES, RegionKind, Rejection, TableId, TableShape};
 
 /// The id by which clients name a cache.
 pub fn cache_id(name: &str) -> i32 {
@@ -62,7 +62,7 @@ pub enum LossPolicy {
     ReadWriteSafe,
     /// The same as `ReadWriteSafe`.
     ReadWriteAll,
-    /// The partition restarts empty.
+    /// The partition restarts empty. A persistent one is treated as under `ReadWriteSafe`.
     #[default]
     Ignore,
 }
@@ -238,11 +238,12 @@ impl CacheConfig {
         Ok(())
     }
 
-    pub(crate) fn shape(&self) -> TableShape {
+    pub(crate) fn shape(&self, region: RegionKind) -> TableShape {
         let copies = match self.mode {
             CacheMode::Replicated => MAX_MEMBERS,
             CacheMode::Partitioned => (self.backups as usize).saturating_add(1).min(MAX_MEMBERS),
         };
-        TableShape { copies, restarts_empty: self.loss_policy == LossPolicy::Ignore }
+        let persistent = region == RegionKind::Persistent;
+        TableShape { copies, restarts_empty: self.loss_policy == LossPolicy::Ignore && !persistent, persistent }
     }
 }

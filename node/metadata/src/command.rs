@@ -4,7 +4,9 @@ use firesteel_binary::BinaryType;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{CacheConfig, CacheUid, ClusterState, Epoch, Goal, Identity, NodeId, PartitionId, Settings, TableId};
+use crate::{
+    CacheConfig, CacheUid, ClusterState, Epoch, Goal, Identity, NodeId, Offer, PartitionId, Settings, TableId,
+};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Command {
@@ -43,6 +45,7 @@ pub enum Command {
         ids: Vec<String>,
     },
     /// Takes away the seat of a node that has been absent since that version, unless it has come back meanwhile.
+    /// Like any change of the baseline, it is rejected if the node holds the last copy of a persistent partition.
     ExpireSeat {
         consistent_id: String,
         since: u64,
@@ -66,8 +69,23 @@ pub enum Command {
         proposer: NodeId,
         changes: Vec<Reassignment>,
     },
-    /// Restarts every lost partition, empty.
+    /// Restarts every lost partition: from the best copy that a live node has offered, however stale, or else empty.
     ResetLost,
+    /// What a node has on disk of persistent partitions that have no primary.
+    Offer(Vec<(PartitionAt, Offer)>),
+    /// Takes a node's damaged copies out of their in-sync sets. It must have stopped serving them.
+    Forfeit {
+        node: NodeId,
+        copies: Vec<PartitionAt>,
+    },
+}
+
+/// A partition, for as long as its epoch is this one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PartitionAt {
+    pub table: TableId,
+    pub partition: PartitionId,
+    pub epoch: Epoch,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use firesteel_replication::Nodes;
+use firesteel_replication::planted::Bug;
 
+use crate::recovery::{are_conclusive, awaits_offer, recovered};
 use crate::{
-    Assignment, Epoch, Goal, MemberStatus, Metadata, NodeId, PARTITIONS, PartitionId, Reassignment, Roster, Table,
-    TableShape,
+    Assignment, Epoch, Goal, MemberStatus, Metadata, NodeId, PARTITIONS, PartitionAt, PartitionId, Reassignment,
+    Roster, Table, TableShape,
 };
 
-/// Which lost partitions begin again, empty.
+/// Which lost partitions begin again without their data.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Restart {
     ByPolicy,
@@ -17,38 +19,49 @@ pub(crate) enum Restart {
 }
 
 /// A table for a new cache, with every partition on its owners that are online.
-pub(crate) fn new_table(roster: &Roster, shape: TableShape, epoch: Epoch) -> Table {
-    let partitions: Vec<_> = PartitionId::all().map(|partition| born(roster.wanted(shape, partition), epoch)).collect();
+pub(crate) fn new_table(roster: &Roster, shape: TableShape, region: &str, epoch: Epoch) -> Table {
+    let partitions: Vec<_> = PartitionId::all().map(|partition| born(roster.hosts(shape, partition), epoch)).collect();
     let lost = partitions.iter().filter(|assignment| assignment.primary.is_none()).count();
     assert_eq!(partitions.len(), PARTITIONS);
-    Table { shape, partitions, lost, restarted: Epoch::default() }
+    Table { shape, region: region.into(), partitions, lost, restarted: Epoch::default(), offers: Default::default() }
 }
 
 fn born(in_sync: Nodes, epoch: Epoch) -> Assignment {
-    Assignment { epoch, term: epoch, born: epoch, primary: in_sync.first().copied(), in_sync }
+    Assignment { epoch, term: epoch, born: epoch, primary: in_sync.first().copied(), in_sync, ..Assignment::default() }
 }
 
 fn changed(old: &Assignment, primary: Option<NodeId>, in_sync: Nodes, epoch: Epoch) -> Assignment {
-    Assignment { epoch, term: if primary == old.primary { old.term } else { epoch }, born: old.born, primary, in_sync }
+    Assignment { epoch, term: if primary == old.primary { old.term } else { epoch }, primary, in_sync, ..old.clone() }
+}
+
+/// What failing over did to a partition.
+enum Fate {
+    Kept(Assignment),
+    /// It goes on without some acknowledged writes, or all of them.
+    Restarted(Assignment),
 }
 
 impl Metadata {
-    /// Brings every table in line with who is live.
+    /// Brings every table in line with who is live, and with what they have offered.
     pub(crate) fn fail_over(&mut self, epoch: Epoch, restart: Restart) {
-        let roster = self.roster();
+        let (roster, mut any_recovered) = (self.roster(), false);
         for table in self.tables.values_mut() {
-            let (shape, mut lost) = (table.shape, 0);
+            if !table.offers.is_empty() {
+                let offers = Arc::make_mut(table).offers.values_mut();
+                offers.for_each(|offers| offers.retain(|offer| roster.status(offer.node).is_live()));
+            }
+            let mut lost = 0;
             for partition in PartitionId::all() {
-                let old = table.assignment(partition);
-                let restarts = shape.restarts_empty || restart == Restart::All || old.in_sync.is_empty();
-                if let Some(new) = failed_over(&roster, shape, partition, old, restarts, epoch) {
-                    let lost_data = new.born != old.born && !old.in_sync.is_empty();
+                if let Some(fate) = failed_over(&roster, table, partition, restart, epoch) {
                     let table = Arc::make_mut(table);
-                    table.partitions[partition.index()] = new;
-                    if lost_data {
+                    if matches!(fate, Fate::Restarted(_)) {
                         table.restarted = epoch;
                         self.restarted_partitions += 1;
                     }
+                    let (Fate::Kept(new) | Fate::Restarted(new)) = fate;
+                    any_recovered |= new.recovered == epoch;
+                    table.partitions[partition.index()] = new;
+                    table.offers.remove(&partition);
                 }
                 lost += usize::from(roster.is_lost(table.assignment(partition)));
             }
@@ -56,6 +69,24 @@ impl Metadata {
                 Arc::make_mut(table).lost = lost;
             }
         }
+        if any_recovered {
+            self.topology.raise_minor();
+        }
+    }
+
+    /// Puts a stand-in for the node's damaged copies, which the next failover drops. Returns whether there were any.
+    pub(crate) fn forfeit(&mut self, node: NodeId, copies: &[PartitionAt]) -> bool {
+        let mut any = false;
+        for at in copies {
+            let Some(table) = self.tables.get_mut(&at.table) else { continue };
+            let now = table.assignment(at.partition);
+            if now.epoch == at.epoch && now.primary.is_some() && now.in_sync.contains(&node) {
+                let copies = Arc::make_mut(table).partitions[at.partition.index()].in_sync.iter_mut();
+                copies.filter(|copy| **copy == node).for_each(|copy| *copy = NodeId::NOBODY);
+                any = true;
+            }
+        }
+        any
     }
 
     /// Returns whether any partition changed.
@@ -65,14 +96,16 @@ impl Metadata {
         for change in changes {
             let Some(table) = self.tables.get_mut(&change.table) else { continue };
             let old = table.assignment(change.partition);
-            if old.epoch != change.epoch || old.primary != Some(proposer) {
+            if (old.epoch != change.epoch || old.primary != Some(proposer)) && !Bug::IgnoreEpoch.is_planted() {
                 continue;
             }
-            let new = if is_possible(&roster, old, &change.goal) {
+            let mut new = if is_possible(&roster, old, &change.goal) {
                 changed(old, Some(change.goal.primary), change.goal.in_sync.clone(), epoch)
             } else {
                 Assignment { epoch, ..old.clone() }
             };
+            // The primary has seen this epoch, so it is alive and goes on without the copies that were dropped.
+            new.eligible.clear();
             new_primary |= new.primary != old.primary;
             any = true;
             Arc::make_mut(table).partitions[change.partition.index()] = new;
@@ -84,30 +117,38 @@ impl Metadata {
     }
 }
 
-fn failed_over(
-    roster: &Roster,
-    shape: TableShape,
-    partition: PartitionId,
-    old: &Assignment,
-    restarts: bool,
-    epoch: Epoch,
-) -> Option<Assignment> {
-    let mut live: Nodes = old.in_sync.iter().copied().filter(|&node| roster.status(node).is_live()).collect();
-    if old.primary.is_some() && live.len() == old.in_sync.len() {
+fn failed_over(roster: &Roster, table: &Table, partition: PartitionId, restart: Restart, epoch: Epoch) -> Option<Fate> {
+    let (shape, old) = (table.shape, table.assignment(partition));
+    let (mut live, down): (Nodes, Nodes) = old.in_sync.iter().copied().partition(|&node| roster.status(node).is_live());
+    if old.primary.is_some() && down.is_empty() {
         return None;
     }
     roster.sort_by_fitness(partition, &mut live);
     if let Some(&fittest) = live.first() {
         let primary = old.primary.filter(|primary| live.contains(primary)).unwrap_or(fittest);
-        return Some(changed(old, Some(primary), live, epoch));
+        let mut new = changed(old, Some(primary), live, epoch);
+        // Those that seem live may be dead too, as after a full stop, and never return.
+        new.eligible.extend(down.into_iter().filter(|&node| shape.persistent && node != NodeId::NOBODY));
+        return Some(Fate::Kept(new));
     }
     // The last copies stay on record: they are the only ones that can bring the partition back.
     let unserved = changed(old, None, old.in_sync.clone(), epoch);
-    let wanted = roster.wanted(shape, partition);
-    if restarts && roster.is_lost(&unserved) && !wanted.is_empty() {
-        return Some(born(wanted, epoch));
+    let offers = table.offers.get(&partition).map_or(&[][..], Vec::as_slice);
+    if shape.persistent && awaits_offer(roster, &unserved, offers) {
+        return old.primary.map(|_| Fate::Kept(unserved));
     }
-    old.primary.map(|_| unserved)
+    if are_conclusive(roster, &unserved, offers) {
+        return recovered(roster, partition, &unserved, offers, epoch).map(Fate::Kept);
+    }
+    let never_held = old.in_sync.is_empty();
+    if (shape.restarts_empty || restart == Restart::All || never_held) && roster.is_lost(&unserved) {
+        let hosts = Some(roster.hosts(shape, partition)).filter(|hosts| !hosts.is_empty());
+        let new = recovered(roster, partition, &unserved, offers, epoch).or_else(|| Some(born(hosts?, epoch)));
+        if let Some(new) = new {
+            return Some(if never_held { Fate::Kept(new) } else { Fate::Restarted(new) });
+        }
+    }
+    old.primary.map(|_| Fate::Kept(unserved))
 }
 
 /// A goal may have been overtaken while it was proposed: a node that is down or stopping takes on nothing.

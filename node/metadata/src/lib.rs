@@ -9,6 +9,9 @@
 //! partition differ from those that the baseline's placement names: its primary then asks [`Roster::next_move`] what
 //! to do, copies, and commits [`Command::Reassign`].
 //!
+//! A persistent partition outlives its nodes. Once none of them is live, those that return [`Command::Offer`] what
+//! their disks hold, and the best copy that is known to be complete becomes the primary (`recovery`).
+//!
 //! The serialized forms of these types are a disk format and part of the peer protocol: a new field needs a default.
 
 mod apply;
@@ -17,6 +20,8 @@ mod command;
 mod failover;
 mod member;
 mod placement;
+mod recovery;
+mod region;
 mod roster;
 mod state;
 mod summary;
@@ -28,10 +33,12 @@ pub use cache::{
     Atomicity, CacheConfig, CacheDescriptor, CacheMode, CacheUid, ExpiryPolicy, IndexKind, KeyConfig, Lifetime,
     LossPolicy, QueryEntity, QueryField, QueryIndex, RebalanceMode, ReportedSettings, WriteSync, cache_id,
 };
-pub use command::{Applied, BaselineChange, Command, Departure, IfExists, Reassignment, Rejection};
-pub use firesteel_replication::{Assignment, Epoch, Goal, NodeId};
+pub use command::{Applied, BaselineChange, Command, Departure, IfExists, PartitionAt, Reassignment, Rejection};
+pub use firesteel_replication::{Assignment, Epoch, Goal, NodeId, Position};
 pub use member::{Addresses, FolderId, Identity, Member, MemberStatus};
 pub use placement::{Baseline, Seat};
+pub use recovery::{Offer, Trust};
+pub use region::{DEFAULT_REGION, RegionKind, Regions};
 pub use roster::Roster;
 pub use state::{BaselinePolicy, ClusterState, Metadata, Settings, TopologyVersion};
 pub use summary::{NodeSummary, Summary};

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::NodeId;
+use crate::{NodeId, Regions};
 
 /// Names a data folder, and with it a voter or learner of the metadata group.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -44,6 +44,7 @@ pub struct Identity {
     pub uuid: Uuid,
     pub zone: Option<String>,
     pub addresses: Addresses,
+    pub regions: Regions,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,11 +72,18 @@ pub struct Member {
     pub status: MemberStatus,
     /// The metadata version at which the status last changed.
     pub since: u64,
+    /// Its earlier incarnations, as far as they held persistent copies that were on record at its admission.
+    pub former: Vec<NodeId>,
 }
 
 impl Member {
     pub fn node_id(&self) -> NodeId {
         self.identity.node_id
+    }
+
+    /// This incarnation and the former ones.
+    pub fn runs(&self) -> impl Iterator<Item = NodeId> {
+        self.former.iter().copied().chain([self.node_id()])
     }
 
     pub fn is_live(&self) -> bool {

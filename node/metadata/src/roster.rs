@@ -13,6 +13,8 @@ pub struct Roster {
     /// The incarnation in each seat.
     seated: Vec<Option<(NodeId, MemberStatus)>>,
     statuses: BTreeMap<NodeId, MemberStatus>,
+    /// The latest incarnation of the member that each run belongs to.
+    successors: BTreeMap<NodeId, NodeId>,
 }
 
 impl Roster {
@@ -22,7 +24,21 @@ impl Roster {
             baseline: metadata.baseline.clone(),
             seated: metadata.baseline.seats().iter().map(|seat| occupant(&seat.consistent_id)).collect(),
             statuses: metadata.members.values().map(|member| (member.node_id(), member.status)).collect(),
+            successors: (metadata.members.values())
+                .flat_map(|member| member.runs().map(|run| (run, member.node_id())))
+                .collect(),
         }
+    }
+
+    /// The incarnation that now has the consistent id which this one had.
+    pub fn successor(&self, run: NodeId) -> Option<NodeId> {
+        self.successors.get(&run).copied()
+    }
+
+    /// Whether the baseline gives the node a copy of the partition.
+    pub fn owns(&self, node: NodeId, shape: TableShape, partition: PartitionId) -> bool {
+        let mut owners = self.baseline.order(partition).take(shape.copies);
+        owners.any(|seat| self.seated[seat].is_some_and(|(id, _)| id == node))
     }
 
     pub fn status(&self, node: NodeId) -> MemberStatus {
@@ -40,16 +56,27 @@ impl Roster {
     }
 
     /// The nodes that should hold the partition now, its best primary first: those of its owners that are online.
-    /// An absent owner gets no stand-in, or every restart would move data. Only when no owner at all is online does
-    /// the next node in the order keep the partition.
+    /// An absent owner gets no stand-in, or every restart would move data. Only a partition in memory, with no owner at
+    /// all online, goes to the next node in its order.
     pub(crate) fn wanted(&self, shape: TableShape, partition: PartitionId) -> Nodes {
-        let online =
-            |seat: usize| self.seated[seat].filter(|(_, status)| *status == MemberStatus::Online).map(|(node, _)| node);
-        let mut wanted: Nodes = self.baseline.order(partition).take(shape.copies).filter_map(online).collect();
-        if wanted.is_empty() {
-            wanted.extend(self.baseline.order(partition).find_map(online));
+        if shape.persistent { self.online_owners(shape, partition) } else { self.hosts(shape, partition) }
+    }
+
+    /// The owners that are online, or if there are none the next node in the order that is.
+    pub(crate) fn hosts(&self, shape: TableShape, partition: PartitionId) -> Nodes {
+        let mut hosts = self.online_owners(shape, partition);
+        if hosts.is_empty() {
+            hosts.extend(self.baseline.order(partition).find_map(|seat| self.online(seat)));
         }
-        wanted
+        hosts
+    }
+
+    fn online_owners(&self, shape: TableShape, partition: PartitionId) -> Nodes {
+        self.baseline.order(partition).take(shape.copies).filter_map(|seat| self.online(seat)).collect()
+    }
+
+    fn online(&self, seat: usize) -> Option<NodeId> {
+        self.seated[seat].filter(|(_, status)| *status == MemberStatus::Online).map(|(node, _)| node)
     }
 
     /// Sorts nodes by how well each suits the partition: stopping nodes last, and before them those with no seat.

@@ -79,7 +79,7 @@ pub struct Metadata {
     pub state: ClusterState,
     pub baseline_policy: BaselinePolicy,
     pub topology: TopologyVersion,
-    /// By consistent id. A member that is gone is forgotten once it has no seat in the baseline.
+    /// By consistent id. A member that is gone is forgotten once it has no seat in the baseline and is not awaited.
     pub members: BTreeMap<String, Member>,
     pub baseline: Arc<Baseline>,
     /// By cache id.
@@ -89,7 +89,7 @@ pub struct Metadata {
     pub types: Arc<BTreeMap<i32, Arc<BinaryType>>>,
     /// By type id, then by platform.
     pub class_names: Arc<BTreeMap<i32, BTreeMap<u8, Arc<str>>>>,
-    /// How many times a partition has lost its last copy and begun again, empty.
+    /// How many times a partition has lost its last copy and begun again, empty or from a stale copy.
     pub restarted_partitions: u64,
 }
 

@@ -14,6 +14,8 @@ pub struct Summary {
     /// Partitions that are not lost, and have fewer live copies than they should.
     pub under_replicated_partitions: usize,
     pub lost_partitions: usize,
+    /// The consistent ids of the absent nodes whose disks may bring lost partitions back.
+    pub awaited_nodes: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,7 +47,8 @@ impl Metadata {
                 primaries.extend(assignment.primary);
             }
             if self.tables.is_empty() {
-                primaries.extend(roster.wanted(TableShape { copies: 1, restarts_empty: true }, partition));
+                let shape = TableShape { copies: 1, restarts_empty: true, persistent: false };
+                primaries.extend(roster.wanted(shape, partition));
             }
             primaries.sort_unstable();
             primaries.dedup();
@@ -53,6 +56,7 @@ impl Metadata {
         }
         let of = |node| nodes.get(&node).copied().unwrap_or_default();
         summary.nodes = self.members.iter().map(|(id, member)| (id.clone(), of(member.node_id()))).collect();
+        summary.awaited_nodes = self.awaited_nodes().into_iter().map(String::from).collect();
         summary
     }
 }

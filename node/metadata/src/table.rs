@@ -1,13 +1,15 @@
 //! Partition tables: who holds each partition of a group of caches.
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Assignment, Epoch};
+use crate::{Assignment, Epoch, NodeId, Offer};
 
 /// Partitions in every cache. Clients compute a key's partition themselves, and pyignite needs a power of two.
-pub const PARTITIONS: usize = 1024;
+pub const PARTITIONS: usize = if cfg!(feature = "simulation") { 8 } else { 1024 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "u16", into = "u16")]
@@ -58,29 +60,39 @@ impl fmt::Display for PartitionId {
 #[serde(transparent)]
 pub struct TableId(pub u64);
 
-/// Caches of one shape share a table, so that a thousand caches cost the metadata little more than one.
+/// Caches of one shape and region share a table, so that a thousand caches cost the metadata little more than one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableShape {
     /// Copies of each partition, where the baseline has that many seats.
     pub copies: usize,
     /// Whether a partition that loses its last copy begins again, empty.
     pub restarts_empty: bool,
+    /// Whether its copies outlive their processes.
+    pub persistent: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Table {
     pub shape: TableShape,
+    /// The data region that holds its copies.
+    pub region: Arc<str>,
     /// One for each partition, in order.
     pub partitions: Vec<Assignment>,
     /// How many partitions have no copy on a node that is live or may soon be.
     pub lost: usize,
-    /// The last time that a partition of this table restarted empty.
+    /// The last time that a partition of this table restarted, empty or from a stale copy.
     pub restarted: Epoch,
+    /// For persistent partitions that have no primary: what live nodes have of them.
+    pub offers: BTreeMap<PartitionId, Vec<Offer>>,
 }
 
 impl Table {
     pub fn assignment(&self, partition: PartitionId) -> &Assignment {
         &self.partitions[partition.index()]
+    }
+
+    pub fn has_offer(&self, partition: PartitionId, node: NodeId) -> bool {
+        self.offers.get(&partition).is_some_and(|offers| offers.iter().any(|offer| offer.node == node))
     }
 
     pub fn assignments(&self) -> impl Iterator<Item = (PartitionId, &Assignment)> {

@@ -8,6 +8,8 @@ use uuid::Uuid;
 
 use super::*;
 
+mod persistent;
+
 fn identity(seat: u64, incarnation: u64) -> Identity {
     let address = ([127, 0, 0, 1], 47500 + seat as u16).into();
     Identity {
@@ -17,6 +19,7 @@ fn identity(seat: u64, incarnation: u64) -> Identity {
         uuid: Uuid::from_u128(seat.into()),
         zone: None,
         addresses: Addresses { peer: address, client: address, admin: address },
+        regions: Regions::new(),
     }
 }
 

@@ -1,7 +1,7 @@
-//! The roles that follow a primary: an in-sync backup, and a copy that is being filled.
+//! The role that follows a primary.
 
 use crate::log::Log;
-use crate::{Chunk, Content, Message, Seq};
+use crate::{Content, Message};
 
 /// Handles a primary's message on a copy that has the whole partition, passing the replies to `reply`.
 pub(crate) fn follow<C: Content>(log: &mut Log<C>, message: Message<C>, mut reply: impl FnMut(Message<C>)) {
@@ -17,16 +17,9 @@ pub(crate) fn follow<C: Content>(log: &mut Log<C>, message: Message<C>, mut repl
             reply(Message::Position { last: log.last(), asked: last, round });
         }
         // The answer to the last chunk was lost.
-        Message::Chunk(chunk) => reply(Message::ChunkLoaded { epoch: chunk.epoch, index: chunk.index }),
+        Message::Chunk(chunk) => {
+            reply(Message::ChunkLoaded { epoch: chunk.epoch, index: chunk.index, receipt: Default::default() });
+        }
         Message::Ack(_) | Message::Recover(_) | Message::Position { .. } | Message::ChunkLoaded { .. } => {}
     }
-}
-
-/// Loads the next chunk of a transfer. Returns whether the copy is now whole.
-pub(crate) fn load<C: Content>(log: &mut Log<C>, chunk: Chunk<C>) -> bool {
-    log.content.load(chunk.piece);
-    for (request, answer) in chunk.answers {
-        log.answers.insert(request, Seq(0), answer);
-    }
-    chunk.through.inspect(|&through| log.skip_to(through)).is_some()
 }

@@ -10,6 +10,11 @@ use smallvec::SmallVec;
 #[serde(transparent)]
 pub struct NodeId(pub u64);
 
+impl NodeId {
+    /// Stands in an in-sync set for a copy that was found damaged. No node has this id.
+    pub const NOBODY: Self = Self(0);
+}
+
 impl fmt::Display for NodeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)
@@ -36,6 +41,23 @@ impl Seq {
     }
 }
 
+/// The last write that a copy holds. Only one primary writes in a term, so this names the whole history before it too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    /// The term in which it was ordered.
+    pub term: Epoch,
+    pub seq: Seq,
+}
+
+/// What a copy on disk says of itself. Whole copies with equal marks have equal content.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    /// As in the [`Assignment`].
+    pub born: Epoch,
+    /// None while the copy is being filled, and so is no state that the partition ever had.
+    pub position: Option<Position>,
+}
+
 /// Names a write across its retries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct RequestId {
@@ -53,10 +75,24 @@ pub struct Assignment {
     pub term: Epoch,
     /// When the partition last began empty. A copy from before that belongs to another history.
     pub born: Epoch,
+    /// When it was last brought back from disks, if it has been since. The answers to earlier writes are lost.
+    #[serde(default)]
+    pub recovered: Epoch,
     /// None while no in-sync copy is on a live node.
     pub primary: Option<NodeId>,
     /// The copies that hold every acknowledged write, the primary among them.
     pub in_sync: Nodes,
+    /// Copies on disk that left the in-sync set because their node went down, and still hold every acknowledged write.
+    /// The primary must have this emptied before it serves.
+    #[serde(default, skip_serializing_if = "Nodes::is_empty")]
+    pub eligible: Nodes,
+}
+
+impl Assignment {
+    /// The runs of nodes whose copies hold every acknowledged write.
+    pub fn holders(&self) -> impl Iterator<Item = NodeId> {
+        self.in_sync.iter().chain(&self.eligible).copied().filter(|&node| node != NodeId::NOBODY)
+    }
 }
 
 /// The assignment that a primary asks for.

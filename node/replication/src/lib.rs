@@ -22,8 +22,18 @@
 //! backup. Only then does it propose the new assignment. If that names another primary, it first stops serving. Any new
 //! epoch ends a move, finished or not.
 //!
+//! # A restart
+//!
+//! Content that is kept on disk is sealed with a [`Mark`] after every change. A copy that leaves the in-sync set keeps
+//! such content: a later move then has less to send, and if every other copy is gone the metadata group can recover
+//! the partition from it. Until the primary has confirmed that it goes on without a copy, it commits nothing, so that
+//! copy is known to be complete.
+//!
 //! # What the driver owes
 //!
+//! - An answer, a read and a message to the primary leave only once the content, as it then is, is durable.
+//! - A write is offered only in the term for which it was sent. A stray one from an earlier term may have been applied,
+//!   and its answer forgotten before this copy was filled.
 //! - Messages between two nodes may be lost, but arrive in order unless [`Replica::receive`] handed them back as early.
 //! - [`Replica::tick`] is called about ten times a second.
 //! - A read of [`Replica::content`] is current only under a lease from each of [`Replica::backups`], and a promoted
@@ -35,6 +45,7 @@ mod content;
 mod ids;
 mod log;
 mod message;
+pub mod planted;
 mod primary;
 mod replica;
 #[cfg(test)]
@@ -42,7 +53,7 @@ mod simulation;
 mod transfer;
 
 pub use content::{Content, Outbox, Payload};
-pub use ids::{Assignment, Epoch, Goal, NodeId, Nodes, RequestId, Seq};
+pub use ids::{Assignment, Epoch, Goal, Mark, NodeId, Nodes, Position, RequestId, Seq};
 pub use message::{Chunk, Envelope, Message, Record};
 pub use primary::Refusal;
 pub use replica::{Early, Replica, Transition};

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::answers::Answers;
-use crate::{Content, Record, Seq};
+use crate::{Assignment, Chunk, Content, Epoch, Mark, Position, Record, Seq};
 
 /// `content` holds the records through `applied`. `records` ends at `last`, and reaches back as far as another copy
 /// may still need.
@@ -12,16 +12,23 @@ pub(crate) struct Log<C: Content> {
     pub answers: Answers<C::Answer>,
     records: VecDeque<Record<C>>,
     bytes: usize,
-    applied: Seq,
+    /// The history that this is part of.
+    born: Epoch,
+    applied: Position,
     last: Seq,
 }
 
 impl<C: Content> Log<C> {
     pub fn new(content: C) -> Self {
-        Self { content, answers: Answers::new(), records: VecDeque::new(), bytes: 0, applied: Seq(0), last: Seq(0) }
+        let (born, applied) = Default::default();
+        Self { content, answers: Answers::new(), records: VecDeque::new(), bytes: 0, born, applied, last: Seq(0) }
     }
 
     pub fn applied(&self) -> Seq {
+        self.applied.seq
+    }
+
+    pub fn position(&self) -> Position {
         self.applied
     }
 
@@ -34,16 +41,39 @@ impl<C: Content> Log<C> {
         (self.records.len(), self.bytes)
     }
 
-    pub fn clear(&mut self) {
-        self.content.clear();
+    /// Lets go of all but the content on disk.
+    pub fn set_aside(&mut self, born: Epoch) {
+        self.content.set_aside();
         (self.answers, self.records, self.bytes) = (Answers::new(), VecDeque::new(), 0);
-        (self.applied, self.last) = (Seq(0), Seq(0));
+        (self.born, self.applied, self.last) = (born, Position::default(), Seq(0));
     }
 
-    /// Notes that the content got to `seq` by other means than records.
-    pub fn skip_to(&mut self, seq: Seq) {
-        assert!(self.records.is_empty() && seq >= self.last, "skipping over kept records");
-        (self.applied, self.last) = (seq, seq);
+    /// Takes up a partition that was just born or recovered: from the content on disk, if that is of its history.
+    pub fn take_up(&mut self, assignment: &Assignment) {
+        self.set_aside(assignment.born);
+        match self.content.mark() {
+            // Damage that was found after this copy was offered must not pass for an empty partition.
+            _ if assignment.recovered > assignment.born && self.content.is_damaged() => {}
+            Some(Mark { born, position: Some(position) }) if born == self.born => self.skip_to(position),
+            _ => self.content.clear(),
+        }
+    }
+
+    /// Notes that the content got to `position` by other means than records.
+    pub fn skip_to(&mut self, position: Position) {
+        assert!(self.records.is_empty() && position.seq >= self.last, "skipping over kept records");
+        (self.applied, self.last) = (position, position.seq);
+    }
+
+    /// Loads the next chunk of a transfer. None if the content cannot be read.
+    pub fn load(&mut self, chunk: Chunk<C>) -> Option<C::Receipt> {
+        let receipt = self.content.load(chunk.piece)?;
+        self.content.seal(Mark { born: self.born, position: chunk.through });
+        for (request, answer) in chunk.answers {
+            self.answers.insert(request, Seq(0), answer);
+        }
+        chunk.through.into_iter().for_each(|through| self.skip_to(through));
+        Some(receipt)
     }
 
     pub fn push(&mut self, record: Record<C>) {
@@ -66,10 +96,11 @@ impl<C: Content> Log<C> {
 
     pub fn apply_through(&mut self, through: Seq, mut each: impl FnMut(&Record<C>)) {
         assert!(through <= self.last, "committing a record that was never appended");
-        let start = self.records.len() - (self.last.0 - self.applied.0) as usize;
+        let start = self.records.len() - (self.last.0 - self.applied.seq.0) as usize;
         for record in self.records.range(start..).take_while(|record| record.seq <= through) {
             self.content.apply(&record.change);
-            self.applied = record.seq;
+            self.applied = Position { term: record.term, seq: record.seq };
+            self.content.seal(Mark { born: self.born, position: Some(self.applied) });
             each(record);
         }
     }
@@ -82,7 +113,7 @@ impl<C: Content> Log<C> {
 
     /// Lets go of applied records through `seq`.
     pub fn trim(&mut self, seq: Seq) {
-        let through = seq.min(self.applied);
+        let through = seq.min(self.applied.seq);
         while let Some(record) = self.records.pop_front_if(|record| record.seq <= through) {
             self.bytes -= record.bytes();
         }

@@ -2,12 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Content, Epoch, Payload, RequestId, Seq};
+use crate::{Content, Epoch, Payload, Position, RequestId, Seq};
 
 /// One write in a partition's history.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct Record<C: Content> {
+    /// The term in which it was ordered, which a later primary leaves as it is.
+    pub term: Epoch,
     pub seq: Seq,
     /// None for the primary's own housekeeping, which nobody waits for.
     pub request: Option<RequestId>,
@@ -23,7 +25,7 @@ impl<C: Content> Record<C> {
 
 impl<C: Content> Clone for Record<C> {
     fn clone(&self) -> Self {
-        Self { seq: self.seq, request: self.request, change: self.change.clone(), answer: self.answer.clone() }
+        Self { change: self.change.clone(), answer: self.answer.clone(), ..*self }
     }
 }
 
@@ -38,7 +40,7 @@ pub struct Chunk<C: Content> {
     /// Answers that retries may still ask for.
     pub answers: Vec<(RequestId, C::Answer)>,
     /// In the last chunk: the last write that the snapshot holds.
-    pub through: Option<Seq>,
+    pub through: Option<Position>,
 }
 
 impl<C: Content> Clone for Chunk<C> {
@@ -65,7 +67,14 @@ pub enum Message<C: Content> {
     /// To a new copy.
     Chunk(Box<Chunk<C>>),
     /// To the primary.
-    ChunkLoaded { epoch: Epoch, index: u64 },
+    ChunkLoaded { epoch: Epoch, index: u64, receipt: C::Receipt },
+}
+
+impl<C: Content> Message<C> {
+    /// Whether it tells the primary what the sender holds, which must be durable first.
+    pub fn vouches(&self) -> bool {
+        matches!(self, Self::Ack(_) | Self::Position { .. } | Self::ChunkLoaded { .. })
+    }
 }
 
 /// A message, and the term of the primary that sent it or is meant to get it.

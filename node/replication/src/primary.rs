@@ -3,7 +3,8 @@
 use smallvec::SmallVec;
 
 use crate::log::Log;
-use crate::transfer::Transfer;
+use crate::planted::Bug;
+use crate::transfer::{Step, Transfer};
 use crate::{Assignment, Content, Envelope, Epoch, Goal, Message, NodeId, Outbox, Record, RequestId, Seq};
 
 /// Uncommitted writes in one partition. Each new write looks through them, so this also bounds its cost.
@@ -22,6 +23,8 @@ pub enum Refusal {
     NotPrimary,
     #[error("its new primary is still comparing histories with the backups")]
     Settling,
+    #[error("its primary is confirming that it goes on without a copy")]
+    Confirming,
     #[error("it is being handed over to another node")]
     HandingOver,
     #[error("too many of its writes are waiting for a backup")]
@@ -71,6 +74,8 @@ pub(crate) struct Primary<C: Content> {
     followers: SmallVec<[Follower; 1]>,
     /// Whether all copies have been seen to hold the same history in this term.
     settled: bool,
+    /// Whether the metadata takes some copy to be complete that is no follower. Nothing may commit meanwhile.
+    confirming: bool,
     stage: Stage<C>,
     /// The goal that changes nothing.
     as_is: Goal,
@@ -87,13 +92,14 @@ impl<C: Content> Primary<C> {
             epoch: assignment.epoch,
             followers: backups.map(|&node| Follower::new(node, acked)).collect(),
             settled: false,
+            confirming: false,
             stage: Stage::Steady,
             as_is: Goal { primary: me, in_sync: assignment.in_sync.clone() },
         };
         for follower in primary.followers.iter().filter(|follower| follower.acked.is_none()) {
             primary.send(follower.node, Message::Probe { last: log.last(), round: follower.round }, out);
         }
-        primary.progress(log, out);
+        primary.begin_epoch(assignment, log, out);
         primary
     }
 
@@ -103,6 +109,14 @@ impl<C: Content> Primary<C> {
         assert_eq!(self.followers.len() + 1, assignment.in_sync.len(), "an in-sync copy that the primary never filled");
         (self.epoch, self.stage) = (assignment.epoch, Stage::Steady);
         self.as_is.in_sync.clone_from(&assignment.in_sync);
+        self.begin_epoch(assignment, log, out);
+    }
+
+    fn begin_epoch(&mut self, assignment: &Assignment, log: &mut Log<C>, out: &mut impl Outbox<C>) {
+        self.confirming = !assignment.eligible.is_empty();
+        if self.confirming {
+            self.propose_instead(self.as_is.clone(), log, out);
+        }
         self.progress(log, out);
     }
 
@@ -112,6 +126,8 @@ impl<C: Content> Primary<C> {
 
     pub fn serving(&self) -> Result<(), Refusal> {
         match &self.stage {
+            // Reads too: that copy could recover the partition, and this primary no longer asks it for a lease.
+            _ if self.confirming => Err(Refusal::Confirming),
             _ if !self.settled => Err(Refusal::Settling),
             Stage::Draining(goal) | Stage::Proposed(goal) if goal.primary != self.me => Err(Refusal::HandingOver),
             _ => Ok(()),
@@ -151,7 +167,10 @@ impl<C: Content> Primary<C> {
         log: &mut Log<C>,
         out: &mut impl Outbox<C>,
     ) {
-        let record = Record { seq: log.last().next(), request, change, answer };
+        let record = Record { term: self.term, seq: log.last().next(), request, change, answer };
+        if let Some(request) = request.filter(|_| Bug::AnswerEarly.is_planted()) {
+            out.answer(request, &record.answer);
+        }
         for index in 0..self.followers.len() {
             self.send_record(index, &record, out);
         }
@@ -161,7 +180,11 @@ impl<C: Content> Primary<C> {
 
     pub fn receive(&mut self, from: NodeId, message: Message<C>, log: &mut Log<C>, out: &mut impl Outbox<C>) {
         match (message, self.followers.iter().position(|follower| follower.node == from)) {
-            (Message::ChunkLoaded { epoch, index }, None) => self.chunk_loaded(from, epoch, index, log, out),
+            (Message::ChunkLoaded { epoch, index, receipt }, None) => {
+                if matches!(&self.stage, Stage::Copying(_, transfer) if transfer.awaits(from, epoch, index)) {
+                    self.chunk_loaded(receipt, log, out);
+                }
+            }
             (Message::Recover(record), Some(_)) if !self.settled => {
                 let before = log.last();
                 log.extend(record);
@@ -201,7 +224,7 @@ impl<C: Content> Primary<C> {
         assert!(newcomers.next().is_none(), "a move adds one copy at a time");
         self.stage = match newcomer {
             Some(node) => {
-                let transfer = Transfer::new(node, self.epoch, log);
+                let Some(transfer) = Transfer::new(node, self.epoch, log) else { return };
                 self.send(node, transfer.message(), out);
                 Stage::Copying(goal, Box::new(transfer))
             }
@@ -258,23 +281,25 @@ impl<C: Content> Primary<C> {
         }
     }
 
-    fn chunk_loaded(&mut self, from: NodeId, epoch: Epoch, index: u64, log: &Log<C>, out: &mut impl Outbox<C>) {
+    fn chunk_loaded(&mut self, receipt: C::Receipt, log: &mut Log<C>, out: &mut impl Outbox<C>) {
         let Stage::Copying(goal, transfer) = &mut self.stage else { return };
-        if !transfer.awaits(from, epoch, index) {
-            return;
+        let (newcomer, through) = (transfer.to, transfer.through().seq);
+        match transfer.advance(receipt) {
+            Step::NextChunk => out.send(newcomer, Envelope { term: self.term, message: transfer.message() }),
+            Step::Unreadable => self.abandon(log, out),
+            Step::Finished => {
+                self.stage = Stage::CatchingUp(goal.clone(), log.last());
+                self.followers.push(Follower::new(newcomer, Some(through)));
+                self.resend(self.followers.len() - 1, through, log, out);
+            }
         }
-        if transfer.advance() {
-            out.send(from, Envelope { term: self.term, message: transfer.message() });
-            return;
-        }
-        let through = transfer.through;
-        self.stage = Stage::CatchingUp(goal.clone(), log.last());
-        self.followers.push(Follower::new(from, Some(through)));
-        self.resend(self.followers.len() - 1, through, log, out);
     }
 
     /// Commits what every follower has, and takes the move as far as that allows.
     fn progress(&mut self, log: &mut Log<C>, out: &mut impl Outbox<C>) {
+        if self.confirming {
+            return;
+        }
         // None is less than any number, so one follower that has not been heard from holds everything back.
         let Some(everywhere) = self.followers.iter().map(|follower| follower.acked).min().unwrap_or(Some(log.last()))
         else {
@@ -286,7 +311,7 @@ impl<C: Content> Primary<C> {
             }
         });
         log.trim(match &self.stage {
-            Stage::Copying(_, transfer) => everywhere.min(transfer.through),
+            Stage::Copying(_, transfer) => everywhere.min(transfer.through().seq),
             _ => everywhere,
         });
         let drained = everywhere == log.last();

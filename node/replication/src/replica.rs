@@ -1,15 +1,18 @@
 //! One node's part in one partition, through all the roles that assignments give it.
 
 use crate::log::Log;
+use crate::planted::Bug;
 use crate::primary::Primary;
-use crate::{Assignment, Content, Envelope, Goal, Message, NodeId, Outbox, Refusal, RequestId, backup};
+use crate::{Assignment, Content, Envelope, Goal, Message, NodeId, Outbox, Position, Refusal, RequestId, backup};
 
 enum Role<C: Content> {
-    /// Holds nothing.
+    /// Holds nothing but what an earlier role, or an earlier run, left on disk.
     Absent,
     /// Holds part of a snapshot.
     Filling {
-        next_chunk: u64,
+        /// The last chunk that was loaded.
+        index: u64,
+        receipt: C::Receipt,
     },
     /// Holds a prefix of the history: as an in-sync copy, or as one that is about to be.
     Backup,
@@ -35,7 +38,7 @@ pub struct Replica<C: Content> {
 }
 
 impl<C: Content> Replica<C> {
-    /// A replica with no role yet. `content` must be empty.
+    /// A replica with no role yet.
     pub fn new(me: NodeId, content: C) -> Self {
         Self { me, assignment: Assignment::default(), role: Role::Absent, log: Log::new(content) }
     }
@@ -71,9 +74,12 @@ impl<C: Content> Replica<C> {
             self.role = Role::Backup;
         }
         let in_sync = new.in_sync.contains(&self.me);
-        if !in_sync || new.born != old.born {
-            self.log.clear();
-            self.role = if in_sync { Role::Backup } else { Role::Absent };
+        if !in_sync {
+            self.log.set_aside(new.born);
+            self.role = Role::Absent;
+        } else if (new.born, new.recovered) != (old.born, old.recovered) {
+            self.log.take_up(new);
+            self.role = Role::Backup;
         }
         assert!(!in_sync || matches!(self.role, Role::Backup), "in sync without a whole copy");
         if new.primary != Some(self.me) {
@@ -89,22 +95,25 @@ impl<C: Content> Replica<C> {
         if envelope.term > term || chunk_epoch > epoch {
             return Err(Early(envelope));
         }
-        if envelope.term < term || chunk_epoch < epoch {
+        let term = if Bug::IgnoreEpoch.is_planted() { envelope.term } else { term };
+        if envelope.term < term || chunk_epoch < epoch || self.log.content.is_damaged() {
             return Ok(());
         }
-        let next_chunk = if let Role::Filling { next_chunk } = self.role { next_chunk } else { 0 };
+        let next_chunk = if let Role::Filling { index, .. } = self.role { index + 1 } else { 0 };
         match (&mut self.role, envelope.message) {
             (Role::Primary(primary), message) => primary.receive(from, message, &mut self.log, out),
             (Role::Backup, message) => {
                 backup::follow(&mut self.log, message, |message| out.send(from, Envelope { term, message }));
             }
-            (Role::Absent | Role::Filling { .. }, Message::Chunk(chunk)) if chunk.index <= next_chunk => {
-                let index = chunk.index;
-                if index == next_chunk {
-                    let whole = backup::load(&mut self.log, *chunk);
-                    self.role = if whole { Role::Backup } else { Role::Filling { next_chunk: index + 1 } };
-                }
-                out.send(from, Envelope { term, message: Message::ChunkLoaded { epoch, index } });
+            (Role::Filling { index, receipt }, Message::Chunk(chunk)) if chunk.index == *index => {
+                let message = Message::ChunkLoaded { epoch, index: *index, receipt: receipt.clone() };
+                out.send(from, Envelope { term, message });
+            }
+            (Role::Absent | Role::Filling { .. }, Message::Chunk(chunk)) if chunk.index == next_chunk => {
+                let (index, is_last) = (chunk.index, chunk.through.is_some());
+                let Some(receipt) = self.log.load(*chunk) else { return Ok(()) };
+                self.role = if is_last { Role::Backup } else { Role::Filling { index, receipt: receipt.clone() } };
+                out.send(from, Envelope { term, message: Message::ChunkLoaded { epoch, index, receipt } });
             }
             (Role::Absent | Role::Filling { .. }, _) => {}
         }
@@ -116,8 +125,13 @@ impl<C: Content> Replica<C> {
         if let Role::Primary(primary) = &mut self.role {
             primary.tick(&mut self.log, out);
         }
-        self.log.answers.forget(is_finished);
+        self.log.answers.tick(is_finished);
         self.log.shrink();
+    }
+
+    /// Whether it has no part in the partition now, so that its content is a mere leftover.
+    pub fn is_absent(&self) -> bool {
+        matches!(self.role, Role::Absent)
     }
 
     fn primary(&self) -> Option<&Primary<C>> {
@@ -141,34 +155,34 @@ impl<C: Content> Replica<C> {
 
     /// Orders a write. `decide` sees the committed content and the uncommitted changes, the newest first. The answer
     /// comes through the outbox; for a request that was seen before, it is the first answer and `decide` is not called.
-    pub fn write<O: Outbox<C>>(
+    pub fn write<O: Outbox<C>, E: From<Refusal>>(
         &mut self,
         request: Option<RequestId>,
-        decide: impl FnOnce(&C, &mut dyn Iterator<Item = &C::Change>) -> (C::Change, C::Answer),
+        decide: impl FnOnce(&C, &mut dyn Iterator<Item = &C::Change>) -> Result<(C::Change, C::Answer), E>,
         out: &mut O,
-    ) -> Result<(), Refusal> {
-        let Role::Primary(primary) = &mut self.role else { return Err(Refusal::NotPrimary) };
+    ) -> Result<(), E> {
+        let Role::Primary(primary) = &mut self.role else { return Err(Refusal::NotPrimary.into()) };
         primary.serving()?;
         if let Some(request) = request
             && let Some((seq, answer)) = self.log.answers.get(request)
         {
-            if *seq <= self.log.applied() {
+            if seq <= self.log.applied() {
                 out.answer(request, answer);
             }
             return Ok(());
         }
         primary.has_room(&self.log)?;
         let decision =
-            decide(&self.log.content, &mut self.log.after(self.log.applied()).rev().map(|record| &record.change));
+            decide(&self.log.content, &mut self.log.after(self.log.applied()).rev().map(|record| &record.change))?;
         primary.append(request, decision, &mut self.log, out);
         Ok(())
     }
 
     /// The content, to make one write to it directly, if this is the only copy and it is not being copied. The write
-    /// leaves no record, so it must be one that is never retried.
+    /// leaves no record and no mark, so it must be one that is never retried, to content that is not persistent.
     pub fn write_alone(&mut self) -> Option<&mut C> {
         self.primary().filter(|primary| primary.is_alone())?;
-        self.log.skip_to(self.log.last().next());
+        self.log.skip_to(Position { term: self.assignment.term, seq: self.log.last().next() });
         Some(&mut self.log.content)
     }
 

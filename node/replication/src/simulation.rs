@@ -33,9 +33,24 @@ impl Content for List {
     type Answer = u64;
     type Snapshot = VecDeque<u64>;
     type Piece = Vec<u64>;
+    type Receipt = u64;
 
     fn apply(&mut self, change: &u64) {
         self.0.push(*change);
+    }
+
+    fn seal(&mut self, _: Mark) {}
+
+    fn mark(&self) -> Option<Mark> {
+        None
+    }
+
+    fn is_damaged(&self) -> bool {
+        false
+    }
+
+    fn set_aside(&mut self) {
+        self.clear();
     }
 
     fn clear(&mut self) {
@@ -46,12 +61,13 @@ impl Content for List {
         self.0.iter().copied().collect()
     }
 
-    fn cut(snapshot: &mut VecDeque<u64>) -> (Vec<u64>, bool) {
-        (snapshot.drain(..snapshot.len().min(16)).collect(), !snapshot.is_empty())
+    fn cut(snapshot: &mut VecDeque<u64>, _: u64) -> Option<(Vec<u64>, bool)> {
+        Some((snapshot.drain(..snapshot.len().min(16)).collect(), !snapshot.is_empty()))
     }
 
-    fn load(&mut self, piece: Vec<u64>) {
+    fn load(&mut self, piece: Vec<u64>) -> Option<u64> {
         self.0.extend(piece);
+        Some(0)
     }
 }
 
@@ -103,6 +119,7 @@ impl World {
                 born: Epoch(1),
                 primary: Some(NodeId(0)),
                 in_sync,
+                ..Assignment::default()
             }],
             requests: 0,
         }
@@ -126,6 +143,7 @@ impl World {
             born: old.born,
             primary: Some(goal.primary),
             in_sync: goal.in_sync,
+            ..Assignment::default()
         });
     }
 
@@ -171,8 +189,11 @@ impl World {
     fn write(&mut self, node: u64, number: u64) {
         let (replica, network) = self.on(node);
         let request = Some(RequestId { origin: NodeId(99), number });
-        let _ =
-            replica.write(request, |list, uncommitted| (number, (list.0.len() + uncommitted.count()) as u64), network);
+        let _: Result<(), Refusal> = replica.write(
+            request,
+            |list, uncommitted| Ok((number, (list.0.len() + uncommitted.count()) as u64)),
+            network,
+        );
     }
 
     fn start_move(&mut self, node: u64, other: u64) {
@@ -306,5 +327,20 @@ fn a_backup_that_only_the_primary_cannot_reach_is_dropped() {
     assert_eq!(world.current().in_sync[..], [NodeId(0)]);
     assert!(world.network.answers.is_empty(), "answered before the metadata group agreed");
     world.learn(0, 1);
+    assert_eq!(world.network.answers, BTreeMap::from([(1, 0)]));
+}
+
+#[test]
+fn nothing_commits_while_a_dropped_copy_is_taken_to_be_complete() {
+    let mut world = World::new(1);
+    world.heal();
+    world.write(0, 1);
+    world.suspect(1);
+    world.history[1].eligible.push(NodeId(1));
+    world.learn(0, 1);
+    assert!(world.network.answers.is_empty());
+    assert_eq!(world.replicas[0].serving(), Err(Refusal::Confirming));
+    world.decide_proposals();
+    world.learn(0, 2);
     assert_eq!(world.network.answers, BTreeMap::from([(1, 0)]));
 }

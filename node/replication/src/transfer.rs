@@ -1,28 +1,45 @@
 //! The primary's side of sending a snapshot to a new copy: one chunk at a time, each sent until it is answered.
 
 use crate::log::Log;
-use crate::{Chunk, Content, Epoch, Message, NodeId, Payload, RequestId, Seq};
+use crate::{Chunk, Content, Epoch, Message, NodeId, Payload, Position, RequestId};
 
 /// The answers in one chunk, beyond the first, take at most this much.
 const ANSWER_BYTES_PER_CHUNK: usize = 256 << 10;
 
 pub(crate) struct Transfer<C: Content> {
     pub to: NodeId,
-    /// The last record that the snapshot holds.
-    pub through: Seq,
-    snapshot: C::Snapshot,
-    answers: Vec<(RequestId, C::Answer)>,
+    rest: Rest<C>,
     in_flight: Chunk<C>,
     /// Since the chunk in flight was first sent.
     pub idle_ticks: u32,
 }
 
+/// What has not been sent yet.
+struct Rest<C: Content> {
+    through: Position,
+    snapshot: C::Snapshot,
+    answers: Vec<(RequestId, C::Answer)>,
+}
+
+/// What follows a chunk that was loaded.
+pub(crate) enum Step {
+    NextChunk,
+    Finished,
+    Unreadable,
+}
+
 impl<C: Content> Transfer<C> {
-    pub fn new(to: NodeId, epoch: Epoch, log: &Log<C>) -> Self {
-        let through = log.applied();
-        let (mut snapshot, mut answers) = (log.content.snapshot(), log.answers.through(through));
-        let in_flight = cut(&mut snapshot, &mut answers, epoch, 0, through);
-        Self { to, through, snapshot, answers, in_flight, idle_ticks: 0 }
+    /// None if the content cannot be read.
+    pub fn new(to: NodeId, epoch: Epoch, log: &Log<C>) -> Option<Self> {
+        let through = log.position();
+        let mut rest = Rest { through, snapshot: log.content.snapshot(), answers: log.answers.through(through.seq) };
+        let in_flight = rest.cut(epoch, 0, Default::default())?;
+        Some(Self { to, rest, in_flight, idle_ticks: 0 })
+    }
+
+    /// The last record that the snapshot holds.
+    pub fn through(&self) -> Position {
+        self.rest.through
     }
 
     pub fn message(&self) -> Message<C> {
@@ -33,12 +50,11 @@ impl<C: Content> Transfer<C> {
         (from, epoch, index) == (self.to, self.in_flight.epoch, self.in_flight.index)
     }
 
-    /// Moves on from a chunk that was loaded. Returns false if that was the last.
-    pub fn advance(&mut self) -> bool {
-        let Chunk { epoch, index, through: None, .. } = self.in_flight else { return false };
-        self.in_flight = cut(&mut self.snapshot, &mut self.answers, epoch, index + 1, self.through);
-        self.idle_ticks = 0;
-        true
+    pub fn advance(&mut self, receipt: C::Receipt) -> Step {
+        let Chunk { epoch, index, through: None, .. } = self.in_flight else { return Step::Finished };
+        let Some(next) = self.rest.cut(epoch, index + 1, receipt) else { return Step::Unreadable };
+        (self.in_flight, self.idle_ticks) = (next, 0);
+        Step::NextChunk
     }
 
     /// Returns whether to send the chunk again. The waits double, so repeats do not pile up on a slow link.
@@ -48,18 +64,15 @@ impl<C: Content> Transfer<C> {
     }
 }
 
-fn cut<C: Content>(
-    snapshot: &mut C::Snapshot,
-    all_answers: &mut Vec<(RequestId, C::Answer)>,
-    epoch: Epoch,
-    index: u64,
-    through: Seq,
-) -> Chunk<C> {
-    let (piece, more) = C::cut(snapshot);
-    let (mut answers, mut bytes) = (Vec::new(), 0);
-    while let Some(next) = all_answers.pop_if(|_| bytes < ANSWER_BYTES_PER_CHUNK) {
-        bytes += size_of::<RequestId>() + next.1.bytes();
-        answers.push(next);
+impl<C: Content> Rest<C> {
+    fn cut(&mut self, epoch: Epoch, index: u64, receipt: C::Receipt) -> Option<Chunk<C>> {
+        let (piece, more) = C::cut(&mut self.snapshot, receipt)?;
+        let (mut answers, mut bytes) = (Vec::new(), 0);
+        while let Some(next) = self.answers.pop_if(|_| bytes < ANSWER_BYTES_PER_CHUNK) {
+            bytes += size_of::<RequestId>() + next.1.bytes();
+            answers.push(next);
+        }
+        let through = (!more && self.answers.is_empty()).then_some(self.through);
+        Some(Chunk { epoch, index, piece, answers, through })
     }
-    Chunk { epoch, index, piece, answers, through: (!more && all_answers.is_empty()).then_some(through) }
 }

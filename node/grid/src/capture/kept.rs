@@ -1,0 +1,199 @@
+//! One node's part of a capture: what it took of its stores, cut into pages on demand.
+
+use firesteel_storage::{Entry, Keyspace, Snapshot, Timestamp};
+
+use super::{CapturePage, CaptureRefusal};
+
+/// A page ends with the entry that takes it past this. Requests to that peer queue behind it.
+const PAGE_BYTES: usize = 512 << 10;
+/// About how many entries are looked at to estimate what a part pins. Each look is a cache miss.
+const SAMPLES: usize = 8192;
+
+/// One cache's entries in one partition.
+pub(super) struct Piece {
+    keyspace: Keyspace,
+    /// Those that the store had in memory. They are kept apart so that they can be looked at before their turn.
+    shared: Vec<Entry>,
+    shared_bytes: u64,
+    rest: Snapshot,
+}
+
+impl Piece {
+    /// A piece that lies on disk until it is read.
+    pub fn on_disk(keyspace: Keyspace, snapshot: Snapshot) -> Self {
+        Self { keyspace, shared: Vec::new(), shared_bytes: 0, rest: snapshot }
+    }
+
+    /// A piece whose first entries are in memory: all of them, unless its region swaps. The store must not have
+    /// changed since the snapshot.
+    pub fn in_memory(keyspace: Keyspace, mut snapshot: Snapshot) -> Self {
+        let (mut shared, mut shared_bytes) = (Vec::with_capacity(snapshot.size_hint().0), 0);
+        let rest: Snapshot = loop {
+            match snapshot.next() {
+                Some(Ok(entry)) if entry.is_shared() => {
+                    shared_bytes += entry.bytes() as u64;
+                    shared.push(entry);
+                }
+                Some(other) => break Box::new(std::iter::once(other).chain(snapshot)),
+                None => break Box::new(std::iter::empty()),
+            }
+        };
+        shared.shrink_to_fit();
+        Self { keyspace, shared, shared_bytes, rest }
+    }
+
+    fn next(&mut self) -> Result<Option<Entry>, CaptureRefusal> {
+        match self.shared.pop() {
+            Some(entry) => {
+                self.shared_bytes -= entry.bytes() as u64;
+                Ok(Some(entry))
+            }
+            None => self.rest.next().transpose().map_err(|fault| CaptureRefusal::Fault(fault.to_string())),
+        }
+    }
+
+    /// The memory that dropping it would free, judged by one entry in every `stride`.
+    fn pinned_bytes(&self, stride: usize, round: usize) -> u64 {
+        let (mut seen, mut pinned) = (0, 0);
+        let first = round % stride.min(self.shared.len()).max(1);
+        for entry in self.shared.iter().skip(first).step_by(stride) {
+            seen += entry.bytes() as u128;
+            pinned += if entry.is_shared() { 0 } else { entry.bytes() as u128 };
+        }
+        let entries = (u128::from(self.shared_bytes) * pinned).checked_div(seen).unwrap_or(0) as u64;
+        entries + (size_of::<Self>() + self.shared.capacity() * size_of::<Entry>()) as u64
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Part {
+    /// Once reading has begun, from the last to the first.
+    pieces: Vec<Piece>,
+    pages_cut: u64,
+    /// For a reader whose answer was lost.
+    last_page: Option<CapturePage>,
+    /// Moves the sample along.
+    rounds: usize,
+}
+
+impl Part {
+    pub fn add(&mut self, piece: Piece) {
+        self.pieces.push(piece);
+    }
+
+    pub fn page(&mut self, number: u64, taken_at: Timestamp) -> Result<CapturePage, CaptureRefusal> {
+        if number == self.pages_cut {
+            self.last_page = Some(self.cut(taken_at)?);
+            self.pages_cut += 1;
+        }
+        let page = self.last_page.clone().filter(|_| number == self.pages_cut - 1);
+        page.ok_or(CaptureRefusal::OutOfOrder { asked: number, next: self.pages_cut })
+    }
+
+    fn cut(&mut self, taken_at: Timestamp) -> Result<CapturePage, CaptureRefusal> {
+        if self.pages_cut == 0 {
+            self.pieces.sort_by_key(|piece| std::cmp::Reverse(piece.keyspace));
+        }
+        let keyspace = self.pieces.last().map_or(Keyspace(0), |piece| piece.keyspace);
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        while let Some(piece) = self.pieces.last_mut().filter(|piece| piece.keyspace == keyspace && bytes < PAGE_BYTES)
+        {
+            match piece.next()? {
+                // An expired entry counts too, since the limit is also one on the time that a page takes.
+                Some(entry) => {
+                    bytes += entry.bytes();
+                    entries.extend((!entry.is_expired(taken_at)).then_some(entry));
+                }
+                None => drop(self.pieces.pop()),
+            }
+        }
+        Ok(CapturePage { cache: keyspace.0, entries, last: self.pieces.is_empty() })
+    }
+
+    /// An estimate of the memory that only this part keeps in use: its lists, and the entries that the stores have
+    /// since replaced, removed or evicted.
+    pub fn pinned_bytes(&mut self) -> u64 {
+        let stride = self.pieces.iter().map(|piece| piece.shared.len()).sum::<usize>() / SAMPLES + 1;
+        self.rounds += 1;
+        self.pieces.iter().map(|piece| piece.pinned_bytes(stride, self.rounds)).sum()
+    }
+
+    /// Frees it on a thread of its own, since it may be the last to hold millions of entries.
+    pub fn discard(self) {
+        if !self.pieces.is_empty() {
+            // Without the thread it is freed in place.
+            let _ = std::thread::Builder::new().name("free".into()).spawn(move || drop(self));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: Timestamp = Timestamp(100);
+
+    fn entries(count: u32, value_bytes: usize) -> Vec<Entry> {
+        (0..count).map(|key| Entry::new(&key.to_be_bytes(), &vec![0; value_bytes], None)).collect()
+    }
+
+    fn piece(keyspace: u64, store: &[Entry]) -> Piece {
+        let snapshot: Vec<_> = store.iter().cloned().map(Ok).collect();
+        Piece::in_memory(Keyspace(keyspace), Box::new(snapshot.into_iter()))
+    }
+
+    #[test]
+    fn pages_hold_every_live_entry_once_cache_by_cache_however_often_each_is_asked_for() {
+        let store = entries(300, 5000);
+        let timed = [Entry::new(b"due", b"", Some(NOW)), Entry::new(b"not due", b"", Some(Timestamp(101)))];
+        let swapped = store[..100].iter().cloned().chain(entries(300, 5000).split_off(100)).map(Ok);
+        let mut part = Part::default();
+        part.add(piece(7, &store[..200]));
+        part.add(Piece::in_memory(Keyspace(8), Box::new(swapped.collect::<Vec<_>>().into_iter())));
+        part.add(piece(5, &timed));
+        part.add(piece(7, &store[200..]));
+        let mut read = Vec::new();
+        for number in 0.. {
+            let page = part.page(number, NOW).unwrap();
+            assert!(part.page(number, NOW).unwrap().entries == page.entries);
+            assert!(page.entries.iter().map(Entry::bytes).sum::<usize>() < PAGE_BYTES + store[0].bytes());
+            read.extend(page.entries.into_iter().map(|entry| (page.cache, entry)));
+            if page.last {
+                break;
+            }
+        }
+        assert!(read.is_sorted_by_key(|(cache, _)| *cache));
+        read.sort_by_key(|(cache, entry)| (*cache, entry.key().to_vec()));
+        let of = |cache| store.iter().map(move |entry| (cache, entry.clone()));
+        assert!(read.into_iter().eq([(5, timed[1].clone())].into_iter().chain(of(7)).chain(of(8))));
+    }
+
+    #[test]
+    fn a_page_out_of_turn_is_refused_and_skips_nothing() {
+        let store = entries(3, PAGE_BYTES);
+        let mut part = Part::default();
+        part.add(piece(1, &store));
+        assert_eq!(part.page(1, NOW).err(), Some(CaptureRefusal::OutOfOrder { asked: 1, next: 0 }));
+        assert_eq!([0, 1].map(|number| part.page(number, NOW).unwrap().entries.len()), [1, 1]);
+        for asked in [0, 3, u64::MAX] {
+            assert_eq!(part.page(asked, NOW).err(), Some(CaptureRefusal::OutOfOrder { asked, next: 2 }));
+        }
+        assert_eq!(part.page(2, NOW).unwrap().entries.len(), 1);
+    }
+
+    #[test]
+    fn a_part_pins_what_the_store_has_let_go_of() {
+        let mut store = entries(50_000, 984);
+        let mut part = Part::default();
+        store.chunks(500).for_each(|partition| part.add(piece(1, partition)));
+        let lists = part.pinned_bytes();
+        assert!((400_000..420_000).contains(&lists), "{lists}");
+        let mut index = 0;
+        store.retain(|_| {
+            index += 1;
+            index % 4 != 0
+        });
+        let pinned = part.pinned_bytes() - lists;
+        assert!((11_500_000..13_500_000).contains(&pinned), "{pinned}");
+    }
+}

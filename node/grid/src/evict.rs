@@ -1,0 +1,95 @@
+//! Making room in a region that evicts.
+//!
+//! An eviction is a write like any other, so copies stay equal. The primary draws entries at random from the partitions
+//! that have a copy on a crowded node, and removes the fifth that was used longest ago.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use firesteel_metadata::{NodeId, PartitionId, TableId};
+use firesteel_storage::{Keyspace, Region};
+use futures::future::join_all;
+use parking_lot::Mutex;
+use rand::Rng;
+use rand::seq::IndexedRandom;
+use tokio::sync::Notify;
+
+use crate::node::Node;
+use crate::wire::{Address, Reply, Request, Task};
+
+/// Entries drawn in one round, and for each that is evicted.
+const DRAWS: u64 = 4096;
+const DRAWS_PER_VICTIM: usize = 5;
+/// A round ends with the entry that takes it past this share of the region.
+const ROUND_SHARE: u64 = 100;
+
+#[derive(Default)]
+pub(crate) struct Evictor {
+    /// The nodes that have asked since the last round, by region.
+    asked: Mutex<BTreeMap<String, BTreeSet<NodeId>>>,
+    woken: Notify,
+}
+
+impl Evictor {
+    pub fn ask(&self, crowded: NodeId, region: &str) {
+        self.asked.lock().entry(region.into()).or_default().insert(crowded);
+        self.woken.notify_one();
+    }
+}
+
+pub(crate) async fn evict(node: Arc<Node>) {
+    loop {
+        node.evictor.woken.notified().await;
+        let asked = std::mem::take(&mut *node.evictor.asked.lock());
+        for region in &node.config.regions {
+            let Some(crowded) = asked.get(region.name()) else { continue };
+            // Room is made only when these commit, and choosing more before that would evict too much.
+            join_all(choose(&node, region, crowded).into_iter().map(|(address, keys)| remove(&node, address, keys)))
+                .await;
+        }
+    }
+}
+
+async fn remove(node: &Node, (table, partition): (TableId, PartitionId), keys: Vec<(Keyspace, Bytes)>) {
+    let (count, address) = (keys.len() as u64, Address { table, partition });
+    if let Some(Reply::Verdict(_)) = node.call_node(node.id, &Request { address, task: Task::Evict(keys) }).await {
+        node.counters.evicted.fetch_add(count, Relaxed);
+    }
+}
+
+type Victims = BTreeMap<(TableId, PartitionId), Vec<(Keyspace, Bytes)>>;
+
+fn choose(node: &Node, region: &Arc<Region>, crowded: &BTreeSet<NodeId>) -> Victims {
+    let (view, mut partitions, mut entries) = (node.view.load(), Vec::new(), 0);
+    for (table, local) in view.metadata.tables.values().zip(view.tables.values()) {
+        for (id, now) in table.assignments().filter(|_| Arc::ptr_eq(&local.region, region)) {
+            if now.primary == Some(node.id) && now.in_sync.iter().any(|copy| crowded.contains(copy)) {
+                let held = local.lock(id).replica.content().store().usage().entries;
+                partitions.extend((held > 0).then_some((local, id)));
+                entries += held;
+            }
+        }
+    }
+    let mut random = rand::rng();
+    let draw = |_| {
+        let &(table, id) = partitions.choose(&mut random)?;
+        let (last_use, keyspace, entry) = table.lock(id).replica.content().store().sample(random.random())?;
+        Some((last_use, (table.id, id), keyspace, entry))
+    };
+    let mut drawn: Vec<_> = (0..DRAWS.min(entries)).filter_map(draw).collect();
+    drawn.sort_unstable_by(|a, b| (a.0, a.1, a.2, a.3.key()).cmp(&(b.0, b.1, b.2, b.3.key())));
+    drawn.dedup();
+    drawn.truncate(drawn.len().div_ceil(DRAWS_PER_VICTIM));
+
+    let (mut victims, mut bytes) = (Victims::new(), 0);
+    for (_, address, keyspace, entry) in drawn {
+        victims.entry(address).or_default().push((keyspace, Bytes::copy_from_slice(entry.key())));
+        bytes += entry.bytes() as u64;
+        if bytes >= region.limit() / ROUND_SHARE {
+            break;
+        }
+    }
+    victims
+}

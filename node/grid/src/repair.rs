@@ -1,0 +1,85 @@
+//! Looking after copies on disk: giving up those that are damaged, and deleting those that nobody needs.
+//!
+//! A damaged copy serves nothing. It leaves the in-sync set, is emptied once the partition goes on without it, and is
+//! then filled like any missing copy. If it was the last, the partition is lost.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use firesteel_metadata::{Command, PartitionAt, Roster};
+use firesteel_replication::Content;
+use tokio::time::{Instant, sleep};
+use tracing::{error, warn};
+
+use crate::housekeeping::TICK;
+use crate::mover::MAX_PROPOSAL;
+use crate::node::Node;
+use crate::partition::Partition;
+use crate::view::View;
+
+/// A node whose log has been stuck for this many ticks leaves its partitions to the other copies, where there are any.
+const STUCK_TICKS: u32 = 50;
+
+/// One pass over this node's partitions.
+pub(crate) struct Inspection<'a> {
+    node: &'a Arc<Node>,
+    view: &'a View,
+    roster: OnceCell<Roster>,
+    is_stuck: bool,
+    forfeits: Vec<PartitionAt>,
+}
+
+impl<'a> Inspection<'a> {
+    /// `stuck_ticks` is for how long the log could not be written.
+    pub fn new(node: &'a Arc<Node>, view: &'a View, stuck_ticks: u32) -> Self {
+        Self { node, view, roster: OnceCell::new(), is_stuck: stuck_ticks >= STUCK_TICKS, forfeits: Vec::new() }
+    }
+
+    pub fn inspect(&mut self, partition: &mut Partition, now: Instant) {
+        let (node, address) = (&**self.node, partition.address);
+        let fault = partition.replica.content().store().fault();
+        if !std::mem::replace(&mut partition.known_damaged, fault.is_some())
+            && let Some(fault) = &fault
+        {
+            node.counters.damaged.fetch_add(1, Relaxed);
+            error!(partition = %address.partition, %fault, "a copy is damaged, and is replaced if there is another");
+        }
+        let (assignment, shard) = (partition.replica.assignment(), partition.replica.content());
+        if assignment.primary.is_none() {
+            return;
+        }
+        if assignment.in_sync.contains(&node.id) {
+            let stuck = self.is_stuck && shard.is_persistent() && assignment.in_sync.len() > 1;
+            // As in a handover, the next primary would know nothing of the leases that this node granted.
+            if (fault.is_some() || stuck) && !partition.forfeited && !partition.awaits_old_lease(node, now) {
+                self.forfeits.push(PartitionAt {
+                    table: address.table,
+                    partition: address.partition,
+                    epoch: assignment.epoch,
+                });
+                partition.forfeited = true;
+            }
+        } else if partition.replica.is_absent() && assignment.eligible.is_empty() {
+            let is_owner = || {
+                let roster = self.roster.get_or_init(|| self.view.metadata.roster());
+                roster.owns(node.id, self.view.metadata.tables[&address.table].shape, address.partition)
+            };
+            if fault.is_some() || (shard.mark().is_some() && !is_owner()) {
+                partition.replica.content_mut().clear();
+            }
+        }
+    }
+
+    pub fn finish(self) {
+        for copies in self.forfeits.chunks(MAX_PROPOSAL) {
+            let (node, command) = (self.node.clone(), Command::Forfeit { node: self.node.id, copies: copies.to_vec() });
+            tokio::spawn(async move {
+                while let Err(error) = node.cluster.propose(command.clone()).await {
+                    warn!(%error, "cannot give up unusable copies yet");
+                    sleep(TICK).await;
+                }
+            });
+        }
+    }
+}

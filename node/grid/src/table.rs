@@ -1,0 +1,94 @@
+//! This node's part in the partitions of one table.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+
+use firesteel_metadata::{Assignment, Epoch, PartitionId, Table, TableId};
+use firesteel_replication::Content;
+use firesteel_storage::{Backing, Region, SlotName};
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::condition::Strain;
+use crate::node::Node;
+use crate::partition::Partition;
+use crate::shard::Shard;
+use crate::wire::Address;
+
+pub(crate) struct LocalTable {
+    pub id: TableId,
+    pub region: Arc<Region>,
+    /// Whether any partition is lost.
+    pub has_lost: AtomicBool,
+    /// The region's strain when last looked at, counted from 1.
+    last_strain: AtomicU8,
+    partitions: Box<[Mutex<Partition>]>,
+}
+
+pub(crate) type SharedTable = Arc<LocalTable>;
+
+impl LocalTable {
+    pub fn new(node: &Node, id: TableId, table: &Table) -> Self {
+        // A node learns of a table whose region it lacks only while it is marked down, and is not admitted again.
+        let region = node.config.regions.iter().find(|region| region.name() == &*table.region).cloned();
+        let region = region.unwrap_or_else(|| Region::new(&table.region, 0, Backing::Refuse));
+        let open = |partition: PartitionId| {
+            let shard =
+                Shard::open(&region, SlotName { table: id.0, partition: partition.into() }, node.keyspaces.clone());
+            Mutex::new(Partition::new(node.id, Address { table: id, partition }, shard))
+        };
+        let partitions = PartitionId::all().map(open).collect();
+        Self { id, region, has_lost: AtomicBool::new(false), last_strain: AtomicU8::new(0), partitions }
+    }
+
+    #[inline]
+    pub fn lock(&self, partition: PartitionId) -> MutexGuard<'_, Partition> {
+        self.partitions[partition.index()].lock()
+    }
+
+    pub fn address(&self, partition: PartitionId) -> Address {
+        Address { table: self.id, partition }
+    }
+
+    pub fn is_persistent(&self) -> bool {
+        matches!(self.region.backing(), Backing::Persistent(_))
+    }
+
+    pub fn is_on_disk(&self) -> bool {
+        matches!(self.region.backing(), Backing::Swap(_) | Backing::Persistent(_))
+    }
+
+    /// The region's strain on this node. If it has changed, the peers are told.
+    #[inline]
+    pub fn watch_strain(&self, node: &Node) -> Option<Strain> {
+        let strain = Strain::of(&self.region);
+        let code = strain.map_or(0, |strain| strain as u8 + 1);
+        if self.last_strain.load(Ordering::Relaxed) != code {
+            self.last_strain.store(code, Ordering::Relaxed);
+            node.conditions.report();
+        }
+        strain
+    }
+
+    /// Gives each partition whose assignment has changed since `old` its new one.
+    pub fn configure(&self, node: &Node, old: Option<&Table>, new: &Table) {
+        let leases_end = node.cluster.deposed_leases_end();
+        for (id, assignment) in new.assignments() {
+            if old.is_none_or(|old| old.assignment(id).epoch != assignment.epoch) {
+                self.lock(id).configure(node, assignment, leases_end, new.restarted);
+            }
+        }
+        self.has_lost.store(new.lost > 0, Ordering::Relaxed);
+    }
+
+    /// Lets go of everything, once the table's last cache is destroyed. Connections may hold on to the table itself.
+    pub fn retire(&self, node: &Node) {
+        let end = Epoch(u64::MAX);
+        let nobody = Assignment { epoch: end, term: end, born: end, ..Assignment::default() };
+        for id in PartitionId::all() {
+            self.lock(id).act(node, |replica, out| {
+                replica.configure(&nobody, out);
+                replica.content_mut().clear();
+            });
+        }
+    }
+}
