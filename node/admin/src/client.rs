@@ -1,6 +1,8 @@
 //! A client that opens one connection for each call: calls are rare, and a pooled connection could outlive the pod
 //! whose address it was made to.
 
+mod snapshot;
+
 use std::{io, time::Duration};
 
 use bytes::Bytes;
@@ -21,8 +23,8 @@ const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 const CALL_DEADLINE: Duration = Duration::from_secs(30);
 /// `verify` reads every entry of every copy.
 const VERIFY_DEADLINE: Duration = Duration::from_secs(3600);
-/// Far above the metrics of the most caches that a cluster may have.
-const MAX_ANSWER_BYTES: usize = 64 << 20;
+/// A page of a snapshot is the largest answer, far above the metrics of the most caches that a cluster may have.
+const MAX_ANSWER_BYTES: usize = crate::snapshot::MAX_BODY_BYTES;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -116,7 +118,7 @@ impl Client {
         self.parse(&self.call(Method::POST, path::CHECK_STOP, Vec::new()).await?)
     }
 
-    /// Gives up on the data of lost partitions, which then serve again, empty.
+    /// Gives up on the data of lost partitions, which then serve again: from a stale copy on disk, or empty.
     pub async fn reset_lost(&self) -> Result<Status, Error> {
         self.parse(&self.call(Method::POST, path::RESET_LOST, Vec::new()).await?)
     }

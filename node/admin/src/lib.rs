@@ -14,6 +14,7 @@
 //! ```
 
 mod client;
+pub mod snapshot;
 mod types;
 
 pub use client::{Client, Error, Expected};
