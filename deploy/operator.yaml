@@ -74,45 +74,61 @@ spec:
                 pattern: ^\S+$
                 type: string
               persistence:
-                description: Keeps the data on a volume for each node. Not available
-                  in this release.
+                description: Keeps the data on a volume for each node, so that it
+                  may exceed memory and outlives the pods.
                 nullable: true
                 properties:
                   enabled:
                     default: false
-                    description: Whether data is kept on disk. `true` is refused in
-                      this release, and the other fields have no effect.
+                    description: Whether data is kept on disk. It cannot change, and
+                      while it is false the other fields have no effect.
                     type: boolean
-                    x-kubernetes-validations:
-                    - message: persistence is not available in this release, which
-                        keeps data in memory only
-                      rule: '!self'
                   retain:
                     default: true
                     description: Whether the volumes stay when this resource is deleted.
+                      A new resource of the same name finds their data.
                     type: boolean
                   size:
-                    description: The size of each node's volume.
+                    default: 10Gi
+                    description: The size of each node's volume, at least 256Mi. It
+                      cannot change.
                     nullable: true
                     pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                     x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: size must be at least 256Mi, since a node keeps a log
+                        and a reserve beside its data
+                      rule: 'type(self) == int ? self >= 268435456 : !quantity(self).isLessThan(quantity(''256Mi''))'
                   storageClassName:
                     description: The class of the volumes; by default, the Kubernetes
-                      cluster's default class.
+                      cluster's default class. It cannot change.
+                    maxLength: 253
                     nullable: true
+                    pattern: ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?)?$
                     type: string
                   walMode:
                     default: log-only
                     description: '`log-only` survives a killed process, and `fsync`
-                      a power cut too.'
+                      a power cut too. A change restarts the pods one at a time.'
                     enum:
                     - log-only
                     - fsync
                     type: string
                 type: object
+                x-kubernetes-validations:
+                - message: size may not be null
+                  rule: has(self.size)
+                - message: size cannot change, since the operator does not resize
+                    volumes; grow each PersistentVolumeClaim
+                  rule: '!oldSelf.enabled || self.size == oldSelf.size'
+                - message: storageClassName cannot change, since a volume keeps its
+                    class
+                  rule: '!oldSelf.enabled || (has(self.storageClassName) ? has(oldSelf.storageClassName)
+                    && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName))'
               replicas:
-                description: The number of nodes. Automatic failover needs three.
-                  With 0 the cluster stops, and its data is gone.
+                description: |-
+                  The number of nodes. Automatic failover needs three. With 0 the cluster stops, and keeps its data only if it is
+                  persistent.
                 format: int32
                 maximum: 256
                 minimum: 0
@@ -144,17 +160,28 @@ spec:
             required:
             - replicas
             type: object
+            x-kubernetes-validations:
+            - message: persistence.enabled cannot change, since all nodes of a grid
+                must keep their data in the same way
+              rule: (has(self.persistence) && self.persistence.enabled) == (has(oldSelf.persistence)
+                && oldSelf.persistence.enabled)
           status:
             description: What the operator last saw.
             nullable: true
             properties:
+              awaitedNodes:
+                description: Pods that are not back yet, and whose volumes may hold
+                  votes or data that the grid is without.
+                items:
+                  type: string
+                type: array
               baseline:
                 description: The nodes that own data, as last confirmed by the grid.
                 items:
                   type: string
                 type: array
               clusterId:
-                description: The id of the grid. It changes when all nodes were lost
+                description: The id of the grid. It changes when all data was lost
                   and an empty grid was founded.
                 nullable: true
                 type: string
@@ -241,8 +268,9 @@ spec:
                 type: string
               lostPartitions:
                 default: 0
-                description: Partitions that have lost every copy, and answer with
-                  an error until they are reset.
+                description: |-
+                  Partitions that have lost every copy, and answer with an error until they are reset. Those that may come back
+                  with an awaited node do not count.
                 format: int64
                 type: integer
               observedGeneration:
@@ -348,6 +376,10 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch, delete]
+  # StatefulSets make the claims. `patch` is for `retain: false`, and `delete` for those of drained nodes.
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [list, patch, delete]
   - apiGroups: [""]
     resources: [services, serviceaccounts, configmaps]
     verbs: [get, list, watch, create, patch]

@@ -2,11 +2,12 @@
 
 use firesteel_admin::{BaselineChange, Expected};
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::{Api, ResourceExt};
 use serde_json::json;
 
+use crate::claims::Claims;
 use crate::manifests::{self, Part};
 use crate::observe::{Objects, admin_client};
 use crate::observed::Observed;
@@ -65,17 +66,25 @@ impl Applier<'_> {
             }
             Step::UpdateTemplate => self.update_template().await,
             Step::Resize { to, .. } => self.resize(*to).await,
+            Step::Stop { .. } => self.resize(0).await,
+            Step::Retire { pods, replicas } => self.retire(pods, *replicas).await,
+            Step::SetRetention { pods, retain } => {
+                for pod in pods {
+                    self.claims().set_retention(self.claim(pod)?, *retain).await?;
+                }
+                Ok(())
+            }
             Step::SetBaseline(nodes) => self.set_baseline(nodes).await,
-            Step::ReplacePod(name) => self.delete_pod(name).await,
+            Step::ReplacePod(name) | Step::ReplaceVolume(name) => self.delete_pod(name).await,
             Step::Reform(survivors) => self.reform(survivors).await,
-            Step::Wait(_) | Step::Refuse(_) | Step::Stopped | Step::Settled => Ok(()),
+            Step::Wait(_) | Step::Refuse(_) | Step::Stopped(_) | Step::Settled => Ok(()),
         }
     }
 
     /// Creating, and never an upsert, so that an object which someone made meanwhile is not taken over.
     async fn write_part(&self, part: Part) -> Result<(), Error> {
         let api = self.parts.api(part, &self.namespace());
-        let mut manifest = part.manifest(self.cluster);
+        let mut manifest = part.manifest(self.cluster, &self.seen.keepers());
         match self.objects.parts.iter().find(|(other, _)| *other == part) {
             None => api.create(&PostParams::default(), &serde_json::from_value(manifest)?).await?,
             Some((_, object)) => {
@@ -99,6 +108,17 @@ impl Applier<'_> {
         let set = self.objects.set.as_ref().ok_or(Error::Outdated)?;
         let patch = json!({"metadata": {"resourceVersion": set.resource_version()}, "spec": {"replicas": replicas}});
         self.sets().patch(&set.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await?;
+        Ok(())
+    }
+
+    /// One step, because the StatefulSet makes a pending pod's claim again for as long as it wants that pod.
+    async fn retire(&self, pods: &[String], replicas: u16) -> Result<(), Error> {
+        for pod in pods {
+            self.claims().delete(self.claim(pod)?).await?;
+        }
+        if self.seen.set.is_some_and(|set| set.replicas > replicas) {
+            self.resize(replicas).await?;
+        }
         Ok(())
     }
 
@@ -142,6 +162,14 @@ impl Applier<'_> {
 
     fn wanted_set(&self, replicas: u16) -> Result<StatefulSet, Error> {
         Ok(serde_json::from_value(manifests::stateful_set(self.cluster, self.image, replicas))?)
+    }
+
+    fn claim(&self, pod: &str) -> Result<&PersistentVolumeClaim, Error> {
+        self.objects.claims.get(pod).ok_or(Error::Outdated)
+    }
+
+    fn claims(&self) -> Claims<'_> {
+        Claims::of(self.client, self.cluster)
     }
 
     fn sets(&self) -> Api<StatefulSet> {

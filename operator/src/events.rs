@@ -7,7 +7,7 @@ use tracing::{info, warn};
 
 use crate::report::Report;
 use crate::resource::{IgniteCluster, IgniteClusterStatus, Phase};
-use crate::step::Step;
+use crate::step::{Data, Step};
 
 /// The API server refuses a longer note.
 const MAX_NOTE_BYTES: usize = 1024;
@@ -15,7 +15,7 @@ const MAX_NOTE_BYTES: usize = 1024;
 /// For a step that was carried out.
 pub fn of_step(step: &Step) -> Event {
     let kind = match step {
-        Step::Reform(_) | Step::Resize { to: 0, .. } => EventType::Warning,
+        Step::Reform(_) | Step::Stop { data: Data::Lost, .. } => EventType::Warning,
         _ => EventType::Normal,
     };
     event(kind, step.reason(), &step.to_string())

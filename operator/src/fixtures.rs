@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use firesteel_admin::{NodeInfo, NodeStatus, Status, Voter};
 
-use crate::observed::{Grid, Life, Observed, Pod, Process, Revision, Set, Template};
+use crate::observed::{Grid, Life, Observed, Pod, Process, Revision, Set, Template, Volume};
 use crate::resource::{IgniteCluster, IgniteClusterSpec, Resources};
 
 pub fn cluster(replicas: u16) -> IgniteCluster {
@@ -12,6 +12,12 @@ pub fn cluster(replicas: u16) -> IgniteCluster {
     let mut cluster = IgniteCluster::new("demo", spec);
     (cluster.metadata.namespace, cluster.metadata.uid) = (Some("shop".into()), Some("4c1d".into()));
     cluster.metadata.generation = Some(1);
+    cluster
+}
+
+pub fn persistent_cluster(replicas: u16) -> IgniteCluster {
+    let mut cluster = cluster(replicas);
+    cluster.spec.persistence = Some(serde_json::from_value(serde_json::json!({"enabled": true})).unwrap());
     cluster
 }
 
@@ -51,6 +57,10 @@ pub fn searching_pod(ordinal: u16) -> Pod {
     Pod { process: Process::Answered(node), ..pending_pod(ordinal) }
 }
 
+pub fn volume(ordinal: u16) -> Volume {
+    Volume { pod: name(ordinal), ordinal, made_here: true, bound: true, retained: true, deleted: false }
+}
+
 pub fn seated(ordinal: u16) -> NodeStatus {
     NodeStatus { consistent_id: name(ordinal), online: true, in_baseline: true, copies: 100, ..NodeStatus::default() }
 }
@@ -70,12 +80,38 @@ pub fn healthy(replicas: u16) -> Observed {
         wrong_parts: Vec::new(),
         set: Some(Set { replicas, template: Template::Current }),
         pods: (0..replicas).map(|ordinal| pod(ordinal, voters)).collect(),
+        volumes: None,
+        founded: true,
         no_deletion_for: Duration::from_secs(3600),
         grid: Some(Grid { via: name(0), status }),
     }
 }
 
+/// A persistent cluster at rest.
+pub fn persistent(replicas: u16) -> Observed {
+    Observed { volumes: Some((0..replicas).map(volume).collect()), ..healthy(replicas) }
+}
+
+/// A persistent cluster that had this many nodes when it was scaled to 0.
+pub fn stopped(replicas: u16) -> Observed {
+    let set = Some(Set { replicas: 0, template: Template::Current });
+    Observed { set, pods: Vec::new(), grid: None, ..persistent(replicas) }
+}
+
 impl Observed {
+    pub fn volumes_mut(&mut self) -> &mut Vec<Volume> {
+        self.volumes.as_mut().unwrap()
+    }
+
+    /// The pod is away, and with it the only copy of some partitions.
+    pub fn lose_partitions_with(&mut self, ordinal: u16) {
+        self.pods[usize::from(ordinal)] = Pod { problem: Some("Unschedulable".into()), ..pending_pod(ordinal) };
+        let status = self.status_mut();
+        status.nodes[usize::from(ordinal)].online = false;
+        status.lost_partitions += 300;
+        status.awaited_nodes.push(name(ordinal));
+    }
+
     pub fn status_mut(&mut self) -> &mut Status {
         &mut self.grid.as_mut().unwrap().status
     }

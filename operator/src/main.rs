@@ -8,6 +8,7 @@
 //! The operator knows the grid only through its admin API.
 
 mod apply;
+mod claims;
 mod controller;
 mod events;
 #[cfg(test)]

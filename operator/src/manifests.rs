@@ -6,13 +6,16 @@ use kube::api::ApiResource;
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 
-use crate::resource::IgniteCluster;
+use crate::resource::{IgniteCluster, Persistence};
 
 pub const MANAGED: &str = "app.kubernetes.io/managed-by=firesteel-operator";
 pub const INSTANCE_LABEL: &str = "app.kubernetes.io/instance";
 /// On the StatefulSet: the part of the spec that its pod template was made from. The template is rewritten only when
 /// that changes, so that a new operator with a new template restarts no pod by itself.
 pub const TEMPLATE_INPUTS: &str = "firesteel.dev/template-inputs";
+/// On a claim that the StatefulSet made: the UID of the resource. Any other claim may have come with data.
+pub const MADE_FOR: &str = "firesteel.dev/made-for";
+pub const DATA_VOLUME: &str = "data";
 pub const CONTAINER: &str = "firesteel";
 pub const ADMIN_PORT: u16 = firesteel_admin::DEFAULT_PORT;
 
@@ -26,6 +29,8 @@ const USER: u32 = 65532;
 const HANDOVER_SECONDS: u32 = 55;
 /// Leaves the node time to give up its vote after a handover that ran out of time.
 const GRACE_SECONDS: u32 = HANDOVER_SECONDS + 5;
+/// How long a persistent node may take to replay its log, on a slow disk, before liveness is asked of it.
+const STARTUP_SECONDS: u16 = 600;
 
 /// An owned object beside the StatefulSet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +39,8 @@ pub enum Part {
     Role,
     RoleBinding,
     Config,
-    /// Where the nodes agree on who founds the cluster. Its contents are theirs.
+    /// Where the nodes agree on who founds the cluster. The key `record` is theirs. In `volumes` the operator names
+    /// the pods that must be heard first, since nodes cannot see a volume whose pod has not started.
     FoundingRecord,
     PeersService,
     ClientService,
@@ -69,11 +75,15 @@ impl Part {
         }
     }
 
-    /// Holds only the fields that the operator cares about; others may set the rest.
-    pub fn manifest(self, cluster: &IgniteCluster) -> Value {
+    /// Holds only the fields that the operator cares about; others may set the rest. `keepers` are the pods whose
+    /// volumes may hold data.
+    pub fn manifest(self, cluster: &IgniteCluster, keepers: &[String]) -> Value {
         let name = cluster.name_any();
         let port = |name: &str, port: u16| json!({"name": name, "port": port, "targetPort": name});
         let mut object = match self {
+            Self::FoundingRecord if cluster.spec.persistent().is_some() => {
+                json!({"data": {"volumes": keepers.join("\n")}})
+            }
             Self::ServiceAccount | Self::FoundingRecord => json!({}),
             Self::Role => json!({"rules": [
                 // The slices' names are generated, and RBAC cannot select by label.
@@ -110,7 +120,7 @@ impl Part {
 }
 
 /// The name that nodes check in every handshake. The UID keeps a cluster apart from an earlier one of the same name,
-/// and from any other whose pod address it inherits.
+/// and from any other whose pod address it inherits. Volumes are not tied to it: their data goes by the grid's id.
 pub fn grid_name(cluster: &IgniteCluster) -> String {
     format!("{}-{}", cluster.name_any(), cluster.uid().unwrap_or_default())
 }
@@ -120,14 +130,18 @@ pub fn selector(cluster: &str) -> String {
 }
 
 pub fn template_inputs(cluster: &IgniteCluster, image: &str) -> String {
-    json!({"image": image, "resources": cluster.spec.resources}).to_string()
+    let mut inputs = json!({"image": image, "resources": cluster.spec.resources});
+    if let Some(persistence) = cluster.spec.persistent() {
+        inputs["walMode"] = persistence.wal_mode.name().into();
+    }
+    inputs.to_string()
 }
 
 pub fn stateful_set(cluster: &IgniteCluster, image: &str, replicas: u16) -> Value {
     let name = cluster.name_any();
     let mut metadata = metadata(cluster, &name);
     metadata["annotations"] = json!({TEMPLATE_INPUTS: template_inputs(cluster, image)});
-    json!({
+    let mut set = json!({
         "apiVersion": "apps/v1",
         "kind": "StatefulSet",
         "metadata": metadata,
@@ -141,7 +155,29 @@ pub fn stateful_set(cluster: &IgniteCluster, image: &str, replicas: u16) -> Valu
             "selector": {"matchLabels": selector_labels(&name)},
             "template": pod_template(cluster, image),
         },
-    })
+    });
+    if let Some(persistence) = cluster.spec.persistent() {
+        set["spec"]["volumeClaimTemplates"] = json!([claim_template(cluster, persistence)]);
+    }
+    set
+}
+
+fn claim_template(cluster: &IgniteCluster, persistence: &Persistence) -> Value {
+    let mut claim = json!({
+        "apiVersion": "v1",
+        "kind": "PersistentVolumeClaim",
+        "metadata": {
+            "name": DATA_VOLUME,
+            "labels": labels(&cluster.name_any()),
+            "annotations": {MADE_FOR: cluster.uid()},
+        },
+        // Not ReadWriteOncePod, which only CSI drivers offer. The lock in the folder keeps a second process out.
+        "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": persistence.size}}},
+    });
+    if let Some(class) = &persistence.storage_class_name {
+        claim["spec"]["storageClassName"] = class.as_str().into();
+    }
+    claim
 }
 
 fn pod_template(cluster: &IgniteCluster, image: &str) -> Value {
@@ -150,6 +186,11 @@ fn pod_template(cluster: &IgniteCluster, image: &str) -> Value {
         let term = json!({"topologyKey": topology, "labelSelector": {"matchLabels": selector_labels(&name)}});
         json!({"weight": weight, "podAffinityTerm": term})
     };
+    let mut volumes = vec![json!({"name": "config", "configMap": {"name": Part::Config.name(&name)}})];
+    if cluster.spec.persistent().is_none() {
+        // Holds the node's vote, so that a container that restarts is the same voter.
+        volumes.push(json!({"name": DATA_VOLUME, "emptyDir": {}}));
+    }
     json!({
         "metadata": {
             "labels": labels(&name),
@@ -164,7 +205,9 @@ fn pod_template(cluster: &IgniteCluster, image: &str) -> Value {
                 "runAsNonRoot": true,
                 "runAsUser": USER,
                 "runAsGroup": USER,
+                // Lets that user write a new volume, without a walk over all its files at every later start.
                 "fsGroup": USER,
+                "fsGroupChangePolicy": "OnRootMismatch",
                 "seccompProfile": {"type": "RuntimeDefault"},
             },
             "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [
@@ -172,31 +215,28 @@ fn pod_template(cluster: &IgniteCluster, image: &str) -> Value {
                 apart(50, "topology.kubernetes.io/zone"),
             ]}},
             "containers": [container(cluster, image)],
-            "volumes": [
-                {"name": "config", "configMap": {"name": Part::Config.name(&name)}},
-                // Holds the node's vote, so that a container that restarts is the same voter.
-                {"name": "data", "emptyDir": {}},
-            ],
+            "volumes": volumes,
         },
     })
 }
 
 fn container(cluster: &IgniteCluster, image: &str) -> Value {
     let from_pod = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
-    let probe = |path: &str, period: u8, failures: u8| {
+    let probe = |path: &str, period: u8, failures: u16| {
         let request = json!({"path": path, "port": "admin"});
         json!({"httpGet": request, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures})
     };
-    json!({
+    let config = format!("--config={CONFIG_DIR}/node.yaml");
+    let mut args = vec!["node", &config, "--consistent-id=$(POD_NAME)", "--advertise-host=$(POD_IP)"];
+    // Here and not in the file, so that a pod's revision says which mode it runs in.
+    if let Some(persistence) = cluster.spec.persistent() {
+        args.extend(["--persistence", "--wal-mode", persistence.wal_mode.name()]);
+    }
+    let mut container = json!({
         "name": CONTAINER,
         "image": image,
         "command": ["/usr/local/bin/firesteel"],
-        "args": [
-            "node",
-            format!("--config={CONFIG_DIR}/node.yaml"),
-            "--consistent-id=$(POD_NAME)",
-            "--advertise-host=$(POD_IP)",
-        ],
+        "args": args,
         "env": [
             from_pod("POD_NAME", "metadata.name"),
             from_pod("POD_IP", "status.podIP"),
@@ -219,9 +259,13 @@ fn container(cluster: &IgniteCluster, image: &str) -> Value {
         },
         "volumeMounts": [
             {"name": "config", "mountPath": CONFIG_DIR, "readOnly": true},
-            {"name": "data", "mountPath": DATA_DIR},
+            {"name": DATA_VOLUME, "mountPath": DATA_DIR},
         ],
-    })
+    });
+    if cluster.spec.persistent().is_some() {
+        container["startupProbe"] = probe(firesteel_admin::path::HEALTH, 1, STARTUP_SECONDS);
+    }
+    container
 }
 
 /// Nodes of older releases read this file too, and refuse a key that they do not know.
@@ -250,7 +294,7 @@ fn metadata(cluster: &IgniteCluster, name: &str) -> Value {
     })
 }
 
-fn selector_labels(cluster: &str) -> Value {
+pub fn selector_labels(cluster: &str) -> Value {
     json!({"app.kubernetes.io/name": "firesteel", INSTANCE_LABEL: cluster})
 }
 
@@ -280,7 +324,8 @@ mod tests {
     use serde::de::DeserializeOwned;
 
     use super::*;
-    use crate::fixtures::cluster;
+    use crate::fixtures::{cluster, names, persistent_cluster};
+    use crate::resource::WalMode;
 
     /// Kubernetes's own types drop a field that they do not know.
     fn survives_as<K: Serialize + DeserializeOwned>(manifest: &Value) {
@@ -289,7 +334,8 @@ mod tests {
 
     #[test]
     fn no_field_is_misspelt() {
-        let cluster = cluster(3);
+        survives_as::<StatefulSet>(&stateful_set(&cluster(3), "firesteel:1", 3));
+        let cluster = persistent_cluster(3);
         survives_as::<StatefulSet>(&stateful_set(&cluster, "firesteel:1", 3));
         for part in Part::ALL {
             let check = match part {
@@ -299,7 +345,7 @@ mod tests {
                 Part::Config | Part::FoundingRecord => survives_as::<ConfigMap>,
                 Part::PeersService | Part::ClientService => survives_as::<Service>,
             };
-            check(&part.manifest(&cluster));
+            check(&part.manifest(&cluster, &names(0..3)));
         }
     }
 
@@ -312,8 +358,45 @@ mod tests {
     }
 
     #[test]
+    fn a_persistent_node_has_its_folder_on_a_claim() {
+        let mut cluster = persistent_cluster(3);
+        let spec = |cluster: &IgniteCluster| stateful_set(cluster, "a", 3)["spec"].take();
+        let claim = spec(&cluster)["volumeClaimTemplates"][0].take();
+        assert_eq!(claim["metadata"]["name"], container(&cluster, "a")["volumeMounts"][1]["name"]);
+        assert_eq!(claim["spec"]["resources"]["requests"]["storage"], "10Gi");
+        // An empty class means "none", which is not the same as the default one.
+        assert_eq!(claim["spec"].get("storageClassName"), None);
+        assert!(!spec(&cluster).to_string().contains("emptyDir"));
+        cluster.spec.persistence.as_mut().unwrap().storage_class_name = Some(String::new());
+        assert_eq!(spec(&cluster)["volumeClaimTemplates"][0]["spec"]["storageClassName"], "");
+
+        cluster.spec.persistence.as_mut().unwrap().enabled = false;
+        assert_eq!(stateful_set(&cluster, "a", 3), stateful_set(&crate::fixtures::cluster(3), "a", 3));
+    }
+
+    #[test]
+    fn the_log_mode_restarts_pods_and_retention_does_not() {
+        let mut cluster = persistent_cluster(3);
+        let before = stateful_set(&cluster, "a", 3);
+        cluster.spec.persistence.as_mut().unwrap().retain = false;
+        assert_eq!(stateful_set(&cluster, "a", 3), before);
+        cluster.spec.persistence.as_mut().unwrap().wal_mode = WalMode::Fsync;
+        assert_ne!(template_inputs(&cluster, "a"), before["metadata"]["annotations"][TEMPLATE_INPUTS]);
+        assert!(container(&cluster, "a")["args"].to_string().ends_with(r#""--persistence","--wal-mode","fsync"]"#));
+    }
+
+    #[test]
+    fn the_founding_record_names_the_volumes_and_leaves_the_rest_to_the_nodes() {
+        let manifest = |keepers| Part::FoundingRecord.manifest(&persistent_cluster(3), &names(0..keepers));
+        let mut object = manifest(2);
+        assert_eq!(object["data"], json!({"volumes": "demo-0\ndemo-1"}));
+        object["data"]["record"] = "theirs".into();
+        assert!(satisfies(&object, &manifest(2)) && !satisfies(&object, &manifest(0)));
+    }
+
+    #[test]
     fn what_others_add_is_not_drift_but_what_they_change_is() {
-        let manifest = Part::ClientService.manifest(&cluster(3));
+        let manifest = Part::ClientService.manifest(&cluster(3), &[]);
         let mut object = manifest.clone();
         object["spec"]["type"] = "LoadBalancer".into();
         object["spec"]["ports"][0]["nodePort"] = 30000.into();
@@ -321,7 +404,7 @@ mod tests {
         object["spec"]["ports"][0]["port"] = 1.into();
         assert!(!satisfies(&object, &manifest));
 
-        let manifest = Part::Role.manifest(&cluster(3));
+        let manifest = Part::Role.manifest(&cluster(3), &[]);
         let mut object = manifest.clone();
         object["rules"].as_array_mut().unwrap().push(json!({"verbs": ["*"]}));
         assert!(!satisfies(&object, &manifest));

@@ -1,7 +1,7 @@
 //! Looks at a cluster: its objects, its pods, each node, and the grid. It only reads.
 //!
-//! The StatefulSet and the pods are read from the API server each time and never from a cache, since a plan made from
-//! a view that lacks our own last write could delete a second pod.
+//! The StatefulSet, the pods and the claims are read from the API server each time and never from a cache, since a plan
+//! made from a view that lacks our own last write could delete a second pod.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -16,10 +16,11 @@ use kube::{Api, ResourceExt};
 use serde_json::json;
 use tracing::debug;
 
+use crate::claims::{self, Claims};
 use crate::manifests::{self, Part};
-use crate::observed::{Grid, Life, Observed, Pod, Process, Revision, Set, Template};
+use crate::observed::{Grid, Life, Observed, Pod, Process, Revision, Set, Template, Volume, ordinal_of};
 use crate::parts::PartCache;
-use crate::resource::IgniteCluster;
+use crate::resource::{IgniteCluster, MAX_REPLICAS};
 
 /// A node answers for itself from memory.
 const NODE_DEADLINE: Duration = Duration::from_secs(4);
@@ -36,6 +37,8 @@ pub struct Objects {
     pub set: Option<StatefulSet>,
     /// By name.
     pub pods: BTreeMap<String, core::Pod>,
+    /// By the name of their pod.
+    pub claims: BTreeMap<String, core::PersistentVolumeClaim>,
 }
 
 /// When a pod of a cluster last disappeared. A new operator assumes that one just has.
@@ -64,20 +67,27 @@ pub struct Observer<'a> {
 
 impl Observer<'_> {
     pub async fn observe(&self, deletions: &mut Deletions) -> kube::Result<(Observed, Objects)> {
-        let (objects, foreign) = self.read_objects().await?;
+        let (objects, mut foreign) = self.read_objects().await?;
         let no_deletion_for =
             deletions.note(objects.pods.values().filter_map(|pod| pod.uid()).collect(), Instant::now());
-        let is_right = |part: &Part| {
-            let manifest = part.manifest(self.cluster);
-            objects.parts.iter().any(|(other, object)| other == part && satisfies(object, manifest.clone()))
-        };
-        let wrong_parts = Part::ALL.into_iter().filter(|part| !is_right(part)).collect();
         let set = objects.set.as_ref().map(|set| self.set(set));
         let pods = join_all(objects.pods.values().map(|pod| self.pod(pod, objects.set.as_ref()))).await;
         let mut pods: Vec<_> = pods.into_iter().flatten().collect();
         pods.sort_by_key(|pod| pod.ordinal);
+        let volumes = self.cluster.spec.persistent().map(|_| self.volumes(&objects, &mut foreign));
+        let founded = self.cluster.status.as_ref().is_some_and(|status| status.cluster_id.is_some())
+            || pods.iter().filter_map(Pod::node).any(|node| node.cluster_id.is_some());
         let grid = self.grid(&pods, &objects).await;
-        Ok((Observed { foreign, wrong_parts, set, pods, no_deletion_for, grid }, objects))
+        let mut seen =
+            Observed { foreign, wrong_parts: Vec::new(), set, pods, volumes, founded, no_deletion_for, grid };
+
+        let keepers = seen.keepers();
+        let is_right = |part: &Part| {
+            let manifest = part.manifest(self.cluster, &keepers);
+            objects.parts.iter().any(|(other, object)| other == part && satisfies(object, manifest.clone()))
+        };
+        seen.wrong_parts = Part::ALL.into_iter().filter(|part| !is_right(part)).collect();
+        Ok((seen, objects))
     }
 
     /// Returns our objects, and the names of those that are in the way.
@@ -98,7 +108,24 @@ impl Observer<'_> {
         let selected = ListParams::default().labels(&manifests::selector(&name));
         let pods = Api::<core::Pod>::namespaced(self.client.clone(), &namespace).list(&selected).await?;
         let pods = pods.into_iter().map(|pod| (pod.name_any(), pod)).collect();
-        Ok((Objects { parts, set, pods }, foreign))
+        let mut claims = BTreeMap::new();
+        if self.cluster.spec.persistent().is_some() {
+            let most_pods = set.as_ref().map_or(0, replicas).max(self.cluster.spec.replicas).min(MAX_REPLICAS);
+            claims = Claims::of(self.client, self.cluster).read(most_pods).await?;
+        }
+        Ok((Objects { parts, set, pods, claims }, foreign))
+    }
+
+    fn volumes(&self, objects: &Objects, foreign: &mut Vec<String>) -> Vec<Volume> {
+        let mut volumes = Vec::new();
+        for (pod, claim) in &objects.claims {
+            match claims::volume(self.cluster, pod, claim) {
+                Some(volume) => volumes.push(volume),
+                None => foreign.push(format!("PersistentVolumeClaim {}", claim.name_any())),
+            }
+        }
+        volumes.sort_by_key(|volume| volume.ordinal);
+        volumes
     }
 
     fn set(&self, set: &StatefulSet) -> Set {
@@ -110,17 +137,24 @@ impl Observer<'_> {
         } else {
             Template::Current
         };
-        let replicas = set.spec.as_ref().and_then(|spec| spec.replicas).unwrap_or(1);
-        Set { replicas: replicas.try_into().unwrap_or(u16::MAX), template }
+        Set { replicas: replicas(set), template }
     }
 
     async fn pod(&self, object: &core::Pod, set: Option<&StatefulSet>) -> Option<Pod> {
         let mut pod = read_pod(&self.cluster.name_any(), object, set)?;
         if let (Process::Silent(_), Some(admin)) = (&pod.process, admin_client(self.cluster, object)) {
-            pod.process = match admin.with_deadline(NODE_DEADLINE).node().await {
+            let admin = admin.with_deadline(NODE_DEADLINE);
+            pod.process = match admin.node().await {
                 Ok(node) => Process::Answered(node),
                 Err(error) => Process::Silent(error.to_string()),
             };
+            // Ready must mean that this very process has offered its copies, and the kubelet lags behind a restart.
+            if self.cluster.spec.persistent().is_some()
+                && pod.life == Life::Ready
+                && (pod.node().is_none() || admin.ready().await.is_err())
+            {
+                pod.life = Life::NotReady;
+            }
         }
         Some(pod)
     }
@@ -152,6 +186,10 @@ pub fn admin_client(cluster: &IgniteCluster, pod: &core::Pod) -> Option<Client> 
     )
 }
 
+fn replicas(set: &StatefulSet) -> u16 {
+    set.spec.as_ref().and_then(|spec| spec.replicas).unwrap_or(1).try_into().unwrap_or(u16::MAX)
+}
+
 fn controller(object: &impl ResourceExt) -> Option<String> {
     object.owner_references().iter().find(|owner| owner.controller == Some(true)).map(|owner| owner.uid.clone())
 }
@@ -167,7 +205,7 @@ fn satisfies(object: &DynamicObject, mut manifest: serde_json::Value) -> bool {
 /// What Kubernetes says of a pod; a running process is `Silent` until asked. `None` if it is not one of the set's.
 fn read_pod(cluster: &str, pod: &core::Pod, set: Option<&StatefulSet>) -> Option<Pod> {
     let name = pod.name_any();
-    let ordinal = name.strip_prefix(cluster)?.strip_prefix('-')?.parse::<u16>().ok().filter(|&n| n < u16::MAX)?;
+    let ordinal = ordinal_of(cluster, &name)?;
     let status = pod.status.clone().unwrap_or_default();
     let condition = |kind: &str| status.conditions.iter().flatten().find(|condition| condition.type_ == kind);
     let container = status.container_statuses.iter().flatten().find(|container| container.name == manifests::CONTAINER);

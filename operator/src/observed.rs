@@ -5,6 +5,7 @@ use std::time::Duration;
 use firesteel_admin::{NodeInfo, Status};
 
 use crate::manifests::Part;
+use crate::resource::MAX_REPLICAS;
 
 /// Read in the order of its fields, so the grid's status is at least as new as the pods.
 #[derive(Clone, Debug, PartialEq)]
@@ -16,6 +17,10 @@ pub struct Observed {
     pub set: Option<Set>,
     /// Ordered by ordinal.
     pub pods: Vec<Pod>,
+    /// Ordered by ordinal. `None` if the cluster keeps its data in memory only.
+    pub volumes: Option<Vec<Volume>>,
+    /// Whether the resource has had a grid, or any node knows of one.
+    pub founded: bool,
     /// For how long this operator has seen no pod disappear.
     pub no_deletion_for: Duration,
     /// A status that the grid's leader confirmed. `None` means unknown, never empty.
@@ -57,6 +62,21 @@ pub struct Pod {
     pub problem: Option<String>,
 }
 
+/// A PersistentVolumeClaim.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Volume {
+    /// The pod that mounts it, or would.
+    pub pod: String,
+    pub ordinal: u16,
+    /// This resource's StatefulSet made it, empty. Else it was retained or restored.
+    pub made_here: bool,
+    pub bound: bool,
+    /// It stays when the resource is deleted.
+    pub retained: bool,
+    /// It lasts only as long as its pod.
+    pub deleted: bool,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Life {
     NotReady,
@@ -72,7 +92,7 @@ pub enum Revision {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Process {
-    /// So its data folder is empty.
+    /// So its data folder is empty, unless that is on a volume.
     NeverStarted,
     /// It has run before, and its data folder may hold a vote.
     Exited,
@@ -89,9 +109,58 @@ impl Observed {
     pub fn status(&self) -> Option<&Status> {
         self.grid.as_ref().map(|grid| &grid.status)
     }
+
+    pub fn is_persistent(&self) -> bool {
+        self.volumes.is_some()
+    }
+
+    pub fn volumes(&self) -> impl Iterator<Item = &Volume> {
+        self.volumes.iter().flatten()
+    }
+
+    pub fn volume_is_deleted(&self, pod: &str) -> bool {
+        self.volumes().any(|volume| volume.pod == pod && volume.deleted)
+    }
+
+    /// False only if no node can have written to the volume. That exception lets a new cluster form, and shrink, while
+    /// some of its pods cannot be scheduled.
+    pub fn may_hold_data(&self, volume: &Volume) -> bool {
+        let has_run = self.pod(&volume.pod).is_some_and(|pod| pod.process != Process::NeverStarted);
+        !volume.made_here || (volume.bound && (self.founded || has_run))
+    }
+
+    /// The pods whose volumes may hold data.
+    pub fn keepers(&self) -> Vec<String> {
+        self.volumes().filter(|volume| self.may_hold_data(volume)).map(|volume| volume.pod.clone()).collect()
+    }
+
+    /// The keepers that may yet bring back something that is missing: a quorum, or lost partitions.
+    pub fn awaited(&self) -> Vec<String> {
+        let mut keepers = self.keepers();
+        match self.status() {
+            None => keepers.retain(|name| self.pod(name).is_none_or(|pod| pod.node().is_none())),
+            Some(status) if status.lost_partitions == 0 => keepers.clear(),
+            // A node is online before it has offered the copies on its disk, and ready after.
+            Some(status) => keepers.retain(|name| {
+                let is_back = self.pod(name).is_some_and(|pod| pod.life == Life::Ready && pod.serves(status));
+                !is_back && (status.awaited_nodes.contains(name) || status.node(name).is_some_and(|node| node.online))
+            }),
+        }
+        keepers
+    }
+}
+
+impl Volume {
+    /// Whether there is more to it than a request for empty space.
+    pub fn is_provided(&self) -> bool {
+        self.bound || !self.made_here
+    }
 }
 
 impl Pod {
+    /// The hindrance of a pod that is not there.
+    pub const MISSING: &str = "does not exist yet (if that lasts, see the StatefulSet's events)";
+
     pub fn node(&self) -> Option<&NodeInfo> {
         match &self.process {
             Process::Answered(node) => Some(node),
@@ -102,6 +171,13 @@ impl Pod {
     /// The grid that its node has joined.
     pub fn cluster_id(&self) -> Option<&str> {
         self.node().filter(|node| node.joined)?.cluster_id.as_deref()
+    }
+
+    /// The pod's own word is needed too: until the grid notices a death, its status shows the predecessor as online.
+    pub fn serves(&self, status: &Status) -> bool {
+        self.life != Life::Terminating
+            && self.cluster_id() == Some(&status.cluster_id)
+            && status.node(&self.name).is_some_and(|node| node.online && !node.stopping)
     }
 
     /// Whether it is known to have no entries in memory.
@@ -126,6 +202,12 @@ impl Pod {
             (Process::Answered(_), _) => "is not serving yet".into(),
         }
     }
+}
+
+/// `None` if a StatefulSet named after the cluster would give no pod this name.
+pub fn ordinal_of(cluster: &str, pod: &str) -> Option<u16> {
+    let digits = pod.strip_prefix(cluster)?.strip_prefix('-')?;
+    digits.parse().ok().filter(|&ordinal: &u16| ordinal < MAX_REPLICAS && ordinal.to_string() == digits)
 }
 
 pub fn baseline(status: &Status) -> Vec<String> {

@@ -96,7 +96,7 @@ impl Reconciler {
         }
         match (outcome, step) {
             (Err(cause), step) => Err(Error::Step { step, cause }),
-            (Ok(()), Step::Settled | Step::Stopped | Step::Refuse(_)) => Ok(Action::requeue(IDLE_POLL)),
+            (Ok(()), Step::Settled | Step::Stopped(_) | Step::Refuse(_)) => Ok(Action::requeue(IDLE_POLL)),
             (Ok(()), _) => Ok(Action::requeue(BUSY_POLL)),
         }
     }

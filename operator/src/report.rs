@@ -6,9 +6,9 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::ResourceExt;
 
 use crate::manifests;
-use crate::observed::{Life, Observed, Revision, baseline};
+use crate::observed::{Life, Observed, Pod, Revision, baseline};
 use crate::resource::{DataLoss, IgniteCluster, IgniteClusterStatus, LossReason, Phase, Rebalance};
-use crate::step::{Refusal, Step, Wait, list};
+use crate::step::{Data, Refusal, Step, Wait, list};
 
 /// Enough to tell the story of an incident, and few enough to keep the object small.
 const LOSSES_KEPT: usize = 10;
@@ -43,13 +43,19 @@ pub fn report(turn: &Turn) -> Report {
         ready_replicas: seen.pods.iter().filter(|pod| pod.life == Life::Ready).count() as i32,
         selector: manifests::selector(&cluster.name_any()),
         default_image: Some(turn.default_image.to_owned()),
+        awaited_nodes: if cluster.spec.replicas == 0 { Vec::new() } else { seen.awaited() },
         ..old.clone()
     };
     let losses = match (turn.step, seen.status()) {
-        (Step::Stopped, _) => forget_grid(&mut status),
+        (Step::Stopped(Data::Lost), _) => forget_grid(&mut status),
+        // While a persistent grid stops, its partitions go away one node after the other, and none is lost.
+        _ if cluster.spec.replicas == 0 && seen.is_persistent() => {
+            status.rebalance = None;
+            Vec::new()
+        }
         // Which of the two grids answers may differ from one look to the next.
         (Step::Refuse(Refusal::Split(..)), _) | (_, None) => Vec::new(),
-        (_, Some(grid)) => follow_grid(&mut status, grid),
+        (_, Some(grid)) => follow_grid(&mut status, seen, grid),
     };
     let dated = |(reason, message)| DataLoss { time: turn.now.clone(), reason, message };
     let new_losses: Vec<_> = losses.into_iter().map(dated).collect();
@@ -68,8 +74,12 @@ fn forget_grid(status: &mut IgniteClusterStatus) -> Vec<(LossReason, String)> {
 }
 
 /// Takes over the grid's figures, and returns the losses that their change shows.
-fn follow_grid(status: &mut IgniteClusterStatus, grid: &Status) -> Vec<(LossReason, String)> {
+fn follow_grid(status: &mut IgniteClusterStatus, seen: &Observed, grid: &Status) -> Vec<(LossReason, String)> {
     let mut losses = Vec::new();
+    if status.cluster_id.is_none() && seen.is_persistent() {
+        // What a grid on retained volumes has restarted, it did under an earlier resource.
+        status.restarted_partitions = signed(grid.restarted_partitions);
+    }
     if let Some(old) = status.cluster_id.replace(grid.cluster_id.clone()).filter(|old| *old != grid.cluster_id) {
         let message = format!(
             "Every node of grid {old} was lost, and with them all caches and data; grid {} was founded empty",
@@ -78,11 +88,18 @@ fn follow_grid(status: &mut IgniteClusterStatus, grid: &Status) -> Vec<(LossReas
         losses.push((LossReason::ClusterReplaced, message));
         (status.rebalance, status.lost_partitions, status.restarted_partitions) = (None, 0, 0);
     }
-    let (restarted, lost) = (signed(grid.restarted_partitions), signed(grid.lost_partitions));
+    let (restarted, mut lost) = (signed(grid.restarted_partitions), signed(grid.lost_partitions));
+    if !status.awaited_nodes.is_empty() {
+        lost = lost.min(status.lost_partitions);
+    }
     if restarted > status.restarted_partitions {
         let count = restarted - status.restarted_partitions;
-        losses
-            .push((LossReason::PartitionsRestarted, format!("{count} partitions lost every copy and restarted empty")));
+        let message = if seen.is_persistent() {
+            format!("{count} lost partitions were reset, to an old copy or to empty")
+        } else {
+            format!("{count} partitions lost every copy and restarted empty")
+        };
+        losses.push((LossReason::PartitionsRestarted, message));
     }
     if lost > status.lost_partitions {
         let message = format!("{lost} partitions have lost every copy, and answer with an error until they are reset");
@@ -113,7 +130,7 @@ fn phase(Turn { cluster, seen, step, .. }: &Turn, previous: Phase) -> Phase {
     let updating = seen.pods.iter().any(|pod| pod.revision == Revision::Old);
     match step {
         Step::Settled => Phase::Running,
-        Step::Stopped => Phase::Stopped,
+        Step::Stopped(_) => Phase::Stopped,
         Step::Refuse(_) => Phase::Blocked,
         _ if replicas == 0 => Phase::Stopping,
         _ if matches!(previous, Phase::Starting | Phase::Stopped) => Phase::Starting,
@@ -139,9 +156,14 @@ fn ready(turn: &Turn) -> Verdict {
     }
 }
 
+/// A persistent cluster keeps its grid's id through a stop.
+fn should_have_a_grid(status: &IgniteClusterStatus) -> bool {
+    status.cluster_id.is_some() && status.phase != Phase::Stopped
+}
+
 fn rebalancing(turn: &Turn, status: &IgniteClusterStatus) -> Verdict {
     match (turn.seen.status(), status.rebalance) {
-        (None, _) if status.cluster_id.is_some() => ("Unknown", "NoQuorum", Wait::Quorum.to_string()),
+        (None, _) if should_have_a_grid(status) => ("Unknown", "NoQuorum", Wait::Quorum.to_string()),
         (_, Some(Rebalance { partitions_to_move, partitions_total, .. })) => (
             "True",
             "MovingPartitions",
@@ -159,15 +181,23 @@ fn degraded(turn: &Turn, status: &IgniteClusterStatus) -> Verdict {
         return ("False", "NoGrid", "The cluster is scaled to 0".into());
     }
     let Some(grid) = turn.seen.status() else {
-        return match status.cluster_id {
-            Some(_) => ("True", "NoQuorum", Wait::Quorum.to_string()),
-            None => ("False", "NoGrid", "No grid is running".into()),
+        return match should_have_a_grid(status) {
+            true => ("True", "NoQuorum", Wait::Quorum.to_string()),
+            false => ("False", "NoGrid", "No grid is running".into()),
         };
     };
     let absent = grid.nodes.iter().filter(|node| node.in_baseline && !node.online);
     let absent: Vec<_> = absent.map(|node| node.consistent_id.clone()).collect();
-    if grid.lost_partitions > 0 {
+    let is_full =
+        |pod: &&Pod| pod.node().is_some_and(|node| node.storage.disks.iter().any(|disk| disk.state.refuses_values()));
+    let full: Vec<_> = turn.seen.pods.iter().filter(is_full).map(|pod| pod.name.clone()).collect();
+    if !status.awaited_nodes.is_empty() {
+        let (count, awaited) = (grid.lost_partitions, list(&status.awaited_nodes));
+        ("True", "PartitionsUnavailable", format!("{count} partitions have no running copy; waiting for {awaited}"))
+    } else if grid.lost_partitions > 0 {
         ("True", "PartitionsLost", format!("{} partitions are lost", grid.lost_partitions))
+    } else if !full.is_empty() {
+        ("True", "DiskFull", format!("Writes are refused by nodes whose disk is full or failing: {}", list(&full)))
     } else if !absent.is_empty() {
         ("True", "NodesOffline", format!("Baseline nodes are offline: {}", list(&absent)))
     } else if grid.under_replicated_partitions > 0 {

@@ -9,7 +9,8 @@ use kube::{CustomResource, KubeSchema};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-pub const NO_PERSISTENCE: &str = "persistence is not available in this release, which keeps data in memory only";
+/// The most members that a grid admits.
+pub const MAX_REPLICAS: u16 = 256;
 
 /// What the cluster should be.
 #[derive(CustomResource, KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -45,10 +46,17 @@ pub const NO_PERSISTENCE: &str = "persistence is not available in this release, 
         priority = "1"
     )
 )]
+#[x_kube(
+    validation = Rule::new(
+        "(has(self.persistence) && self.persistence.enabled) == (has(oldSelf.persistence) && oldSelf.persistence.enabled)"
+    )
+    .message("persistence.enabled cannot change, since all nodes of a grid must keep their data in the same way")
+)]
 #[serde(rename_all = "camelCase")]
 pub struct IgniteClusterSpec {
-    /// The number of nodes. Automatic failover needs three. With 0 the cluster stops, and its data is gone.
-    #[schemars(with = "i32", range(min = 0, max = 256))]
+    /// The number of nodes. Automatic failover needs three. With 0 the cluster stops, and keeps its data only if it is
+    /// persistent.
+    #[schemars(with = "i32", range(min = 0, max = MAX_REPLICAS))]
     pub replicas: u16,
 
     /// The image of the nodes. By default it is the operator's image at the time the cluster was made, which
@@ -62,9 +70,16 @@ pub struct IgniteClusterSpec {
     #[serde(default = "Resources::standard")]
     pub resources: Resources,
 
-    /// Keeps the data on a volume for each node. Not available in this release.
+    /// Keeps the data on a volume for each node, so that it may exceed memory and outlives the pods.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub persistence: Option<Persistence>,
+}
+
+impl IgniteClusterSpec {
+    /// `None` unless it is enabled.
+    pub fn persistent(&self) -> Option<&Persistence> {
+        self.persistence.as_ref().filter(|persistence| persistence.enabled)
+    }
 }
 
 /// As in a container's spec.
@@ -112,25 +127,44 @@ impl JsonSchema for Amount {
     }
 }
 
-#[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[x_kube(
+    // The generated schema lets a number-or-string be null.
+    validation = Rule::new("has(self.size)").message("size may not be null"),
+    validation = Rule::new("!oldSelf.enabled || self.size == oldSelf.size")
+        .message("size cannot change, since the operator does not resize volumes; grow each PersistentVolumeClaim"),
+    validation = Rule::new(
+        "!oldSelf.enabled || (has(self.storageClassName) ? has(oldSelf.storageClassName) && \
+         self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName))"
+    )
+    .message("storageClassName cannot change, since a volume keeps its class")
+)]
 #[serde(rename_all = "camelCase")]
 pub struct Persistence {
-    /// Whether data is kept on disk. `true` is refused in this release, and the other fields have no effect.
+    /// Whether data is kept on disk. It cannot change, and while it is false the other fields have no effect.
     #[serde(default)]
-    #[x_kube(validation = Rule::new("!self").message(NO_PERSISTENCE))]
     pub enabled: bool,
-    /// The size of each node's volume.
+    /// The size of each node's volume, at least 256Mi. It cannot change.
+    #[serde(default = "standard_size")]
+    #[x_kube(
+        validation = Rule::new("type(self) == int ? self >= 268435456 : !quantity(self).isLessThan(quantity('256Mi'))")
+            .message("size must be at least 256Mi, since a node keeps a log and a reserve beside its data")
+    )]
+    pub size: Amount,
+    /// The class of the volumes; by default, the Kubernetes cluster's default class. It cannot change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub size: Option<Amount>,
-    /// The class of the volumes; by default, the Kubernetes cluster's default class.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), regex(pattern = r"^([a-z0-9]([-a-z0-9.]*[a-z0-9])?)?$"))]
     pub storage_class_name: Option<String>,
-    /// `log-only` survives a killed process, and `fsync` a power cut too.
+    /// `log-only` survives a killed process, and `fsync` a power cut too. A change restarts the pods one at a time.
     #[serde(default)]
     pub wal_mode: WalMode,
-    /// Whether the volumes stay when this resource is deleted.
+    /// Whether the volumes stay when this resource is deleted. A new resource of the same name finds their data.
     #[serde(default = "retained")]
     pub retain: bool,
+}
+
+fn standard_size() -> Amount {
+    Amount(Quantity("10Gi".into()))
 }
 
 fn retained() -> bool {
@@ -143,6 +177,16 @@ pub enum WalMode {
     #[default]
     LogOnly,
     Fsync,
+}
+
+impl WalMode {
+    /// As a node's `--wal-mode` takes it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::LogOnly => "log-only",
+            Self::Fsync => "fsync",
+        }
+    }
 }
 
 /// What the operator last saw.
@@ -167,16 +211,20 @@ pub struct IgniteClusterStatus {
     /// The image that is used while `spec.image` is not set. It is kept when the operator is upgraded.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub default_image: Option<String>,
-    /// The id of the grid. It changes when all nodes were lost and an empty grid was founded.
+    /// The id of the grid. It changes when all data was lost and an empty grid was founded.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster_id: Option<String>,
     /// The nodes that own data, as last confirmed by the grid.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub baseline: Vec<String>,
+    /// Pods that are not back yet, and whose volumes may hold votes or data that the grid is without.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub awaited_nodes: Vec<String>,
     /// Present while partitions are moving.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rebalance: Option<Rebalance>,
-    /// Partitions that have lost every copy, and answer with an error until they are reset.
+    /// Partitions that have lost every copy, and answer with an error until they are reset. Those that may come back
+    /// with an awaited node do not count.
     #[serde(default)]
     pub lost_partitions: i64,
     /// How many partitions of this grid have lost every copy and restarted empty.

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
+use crate::claims::claim_name;
 use crate::manifests::Part;
-use crate::resource::NO_PERSISTENCE;
 
 /// The one thing to do next. Each is safe to repeat.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,15 +17,39 @@ pub enum Step {
         from: u16,
         to: u16,
     },
+    /// Removes all pods, and leaves the baseline as it is.
+    Stop {
+        pods: u16,
+        data: Data,
+    },
+    /// Deletes these pods' claims, and then lowers the number of pods to `replicas` if it is higher.
+    Retire {
+        pods: Vec<String>,
+        replicas: u16,
+    },
+    /// Sets whether these pods' claims outlive the resource.
+    SetRetention {
+        pods: Vec<String>,
+        retain: bool,
+    },
     SetBaseline(Vec<String>),
     /// Deletes a pod of an old revision, which comes back on the current one.
     ReplacePod(String),
+    /// Deletes a pod whose claim was deleted, which comes back with a new one.
+    ReplaceVolume(String),
     /// Re-forms the metadata group from the first of these survivors that accepts.
     Reform(Vec<String>),
     Wait(Wait),
     Refuse(Refusal),
-    Stopped,
+    Stopped(Data),
     Settled,
+}
+
+/// What a full stop does to the data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Data {
+    Kept,
+    Lost,
 }
 
 /// Something that passes by itself, or when Kubernetes catches up.
@@ -35,6 +59,14 @@ pub enum Wait {
     Pod {
         name: String,
         hindrance: String,
+    },
+    /// Pods whose volumes may hold what the grid is without.
+    Volumes {
+        pods: Vec<String>,
+        /// That of the first.
+        hindrance: String,
+        /// `None` if the grid has no quorum.
+        lost_partitions: Option<u64>,
     },
     /// Deleted pods' processes may still be running.
     DeletedVoters,
@@ -50,9 +82,12 @@ pub enum Wait {
 /// Something that takes a person.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Refusal {
-    Persistence,
     NamesTaken(Vec<String>),
     OnlyNode,
+    /// A volume would have to go while this many partitions are lost.
+    LostPartitions(u64),
+    /// No pod that stays has a volume that stays.
+    VolumesDeleted,
     /// Two pods that are in different grids.
     Split(String, String),
 }
@@ -65,26 +100,31 @@ impl Step {
             Self::CreateSet { .. } => "CreatingPods",
             Self::UpdateTemplate => "UpdatingTemplate",
             Self::Resize { from, to } if to > from => "AddingPods",
-            Self::Resize { .. } => "RemovingPods",
+            Self::Resize { .. } | Self::Stop { .. } => "RemovingPods",
+            Self::Retire { .. } => "RetiringVolumes",
+            Self::SetRetention { .. } => "SettingRetention",
+            Self::ReplaceVolume(_) => "ReplacingVolume",
             Self::SetBaseline(_) => "ChangingBaseline",
             Self::ReplacePod(_) => "ReplacingPod",
             Self::Reform(_) => "ReformingGroup",
             Self::Wait(Wait::StatefulSet | Wait::Pod { .. } | Wait::Departure(_)) => "WaitingForPods",
             Self::Wait(Wait::DeletedVoters | Wait::Quorum | Wait::Votes) => "WaitingForQuorum",
+            Self::Wait(Wait::Volumes { .. }) => "WaitingForVolumes",
             Self::Wait(Wait::Drain(_)) => "Draining",
             Self::Wait(Wait::Rebalance | Wait::Copies) => "Rebalancing",
-            Self::Refuse(Refusal::Persistence) => "PersistenceUnavailable",
+            Self::Refuse(Refusal::LostPartitions(_)) => "PartitionsLost",
+            Self::Refuse(Refusal::VolumesDeleted) => "VolumesDeleted",
             Self::Refuse(Refusal::NamesTaken(_)) => "NameTaken",
             Self::Refuse(Refusal::OnlyNode) => "UpdateWouldLoseData",
             Self::Refuse(Refusal::Split(..)) => "SplitCluster",
-            Self::Stopped => "Stopped",
+            Self::Stopped(_) => "Stopped",
             Self::Settled => "Settled",
         }
     }
 
     /// Whether the step writes anything.
     pub fn acts(&self) -> bool {
-        !matches!(self, Self::Wait(_) | Self::Refuse(_) | Self::Stopped | Self::Settled)
+        !matches!(self, Self::Wait(_) | Self::Refuse(_) | Self::Stopped(_) | Self::Settled)
     }
 }
 
@@ -96,8 +136,17 @@ impl fmt::Display for Step {
             }
             Self::CreateSet { replicas } => write!(f, "Creating the StatefulSet with {replicas} pods"),
             Self::UpdateTemplate => write!(f, "Updating the pod template"),
-            Self::Resize { from, to: 0 } => write!(f, "Stopping all {from} pods, and with them all data"),
             Self::Resize { from, to } => write!(f, "Going from {from} pods to {to}"),
+            Self::Stop { pods, data: Data::Lost } => write!(f, "Stopping all {pods} pods, and with them all data"),
+            Self::Stop { pods, data: Data::Kept } => write!(f, "Stopping all {pods} pods; their volumes keep the data"),
+            Self::Retire { pods, replicas } => {
+                write!(f, "Going to {replicas} pods, and deleting the claims that are not needed: {}", claims(pods))
+            }
+            Self::SetRetention { pods, retain } => {
+                let fate = if *retain { "outlive this resource" } else { "are deleted with this resource" };
+                write!(f, "Marking claims so that they {fate}: {}", claims(pods))
+            }
+            Self::ReplaceVolume(name) => write!(f, "Replacing pod {name}, whose claim was deleted"),
             Self::SetBaseline(nodes) => write!(f, "Setting the baseline to {}", list(nodes)),
             Self::ReplacePod(name) => write!(f, "Replacing pod {name}, which has an old template"),
             Self::Reform(survivors) => {
@@ -105,7 +154,8 @@ impl fmt::Display for Step {
             }
             Self::Wait(wait) => wait.fmt(f),
             Self::Refuse(refusal) => refusal.fmt(f),
-            Self::Stopped => write!(f, "No node runs, so the cluster holds no data; it starts again empty"),
+            Self::Stopped(Data::Lost) => write!(f, "No node runs, so the cluster holds no data; it starts again empty"),
+            Self::Stopped(Data::Kept) => write!(f, "No node runs; the volumes keep the data"),
             Self::Settled => write!(f, "All nodes serve, and all data is in place"),
         }
     }
@@ -116,6 +166,14 @@ impl fmt::Display for Wait {
         match self {
             Self::StatefulSet => write!(f, "The StatefulSet's controller has not seen the last change yet"),
             Self::Pod { name, hindrance } => write!(f, "Pod {name} {hindrance}"),
+            Self::Volumes { pods, hindrance, lost_partitions } => {
+                match lost_partitions {
+                    Some(count) => write!(f, "{count} partitions have no running copy")?,
+                    None => write!(f, "The grid has no quorum")?,
+                }
+                let first = pods.first().map_or("", String::as_str);
+                write!(f, "; waiting for the volumes of {}. Pod {first} {hindrance}", list(pods))
+            }
             Self::DeletedVoters => write!(f, "Most voters were deleted; waiting until their processes have ended"),
             Self::Quorum => write!(f, "No node has a status that the grid's leader confirmed"),
             Self::Votes => write!(f, "A vote in the metadata group is still with a node that is away"),
@@ -130,7 +188,6 @@ impl fmt::Display for Wait {
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Persistence => write!(f, "Nothing was started or changed: {NO_PERSISTENCE}"),
             Self::NamesTaken(objects) => {
                 write!(f, "Not owned by this cluster, so left alone: {}. Delete or use another name", list(objects))
             }
@@ -139,11 +196,27 @@ impl fmt::Display for Refusal {
                 "Restarting the only node would lose its data. Scale to 2 for the update, or delete the pod to accept \
                  the loss"
             ),
-            Self::Split(one, other) => {
-                write!(f, "Pods {one} and {other} are in different grids. Delete the pods of the one to give up")
-            }
+            Self::LostPartitions(count) => write!(
+                f,
+                "No volume is given up while {count} partitions are lost, since it may hold their last old copy. Run \
+                 `firesteel reset-lost` to accept the loss"
+            ),
+            Self::VolumesDeleted => write!(
+                f,
+                "The claim of every pod was deleted, and each goes with its pod. Scale out to move the data to new \
+                 volumes"
+            ),
+            Self::Split(one, other) => write!(
+                f,
+                "Pods {one} and {other} are in different grids. Delete the pods of the one to give up, and any claims \
+                 that they have"
+            ),
         }
     }
+}
+
+fn claims(pods: &[String]) -> String {
+    list(&pods.iter().map(|pod| claim_name(pod)).collect::<Vec<_>>())
 }
 
 /// Short enough for an event, which takes 1 kB, even with the longest names.

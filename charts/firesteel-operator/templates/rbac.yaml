@@ -28,6 +28,10 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch, delete]
+  # StatefulSets make the claims. `patch` is for `retain: false`, and `delete` for those of drained nodes.
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [list, patch, delete]
   - apiGroups: [""]
     resources: [services, serviceaccounts, configmaps]
     verbs: [get, list, watch, create, patch]

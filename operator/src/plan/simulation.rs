@@ -1,5 +1,7 @@
 //! Drives the plan against a small model of Kubernetes and a grid, through random changes of the spec and crashes.
 
+mod persistence;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use firesteel_admin::NodeStatus;

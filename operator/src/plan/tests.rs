@@ -4,7 +4,8 @@ use super::recovery::DELETION_GRACE;
 use super::*;
 use crate::fixtures::*;
 use crate::manifests::Part;
-use crate::resource::Persistence;
+
+mod persistence;
 
 fn next(replicas: u16, seen: &Observed) -> Step {
     plan(&cluster(replicas), seen)
@@ -65,15 +66,6 @@ mod objects {
     fn nothing_is_written_beside_a_foreign_object() {
         let seen = Observed { foreign: vec!["Service demo".into()], wrong_parts: Part::ALL.into(), ..healthy(3) };
         assert_eq!(next(5, &seen), Step::Refuse(Refusal::NamesTaken(vec!["Service demo".into()])));
-    }
-
-    #[test]
-    fn persistence_is_refused_and_not_run_in_memory() {
-        let mut cluster = cluster(3);
-        cluster.spec.persistence = Some(Persistence::default());
-        assert_eq!(plan(&cluster, &healthy(3)), Step::Settled);
-        cluster.spec.persistence = Some(Persistence { enabled: true, ..Persistence::default() });
-        assert_eq!(plan(&cluster, &Observed { set: None, ..healthy(3) }), Step::Refuse(Refusal::Persistence));
     }
 
     #[test]
@@ -193,12 +185,12 @@ mod scaling {
     #[test]
     fn zero_stops_everything_without_asking_the_grid() {
         let mut seen = Observed { grid: None, ..healthy(3) };
-        assert_eq!(next(0, &seen), Step::Resize { from: 3, to: 0 });
+        assert_eq!(next(0, &seen), Step::Stop { pods: 3, data: Data::Lost });
         seen.set_mut().replicas = 0;
         seen.pods[0].life = Life::Terminating;
         waits_for_pod(next(0, &seen), 0, "terminating");
         seen.pods.clear();
-        assert_eq!(next(0, &seen), Step::Stopped);
+        assert_eq!(next(0, &seen), Step::Stopped(Data::Lost));
         assert_eq!(next(3, &seen), Step::Resize { from: 0, to: 3 });
     }
 }

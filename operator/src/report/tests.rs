@@ -173,3 +173,68 @@ fn refusals_and_failures_are_shown_and_warned_of_once() {
     assert_eq!(history.turn_that_ends(&healthy(3), Some("forbidden".into())), ["Warning StepFailed"]);
     assert_eq!(history.status().conditions[0].message, "Going from 3 pods to 5 failed: forbidden");
 }
+
+mod persistence {
+    use firesteel_admin::{DiskState, DiskStatus};
+
+    use super::*;
+
+    fn running() -> History {
+        let mut history = History { cluster: persistent_cluster(3), second: 0 };
+        assert_eq!(history.turn(&persistent(3)), ["Normal Ready"]);
+        history
+    }
+
+    #[test]
+    fn a_stop_loses_nothing_and_keeps_the_grids_id() {
+        let mut history = running();
+        history.scale(0);
+        let mut stopping = persistent(3);
+        stopping.status_mut().lost_partitions = 300;
+        assert_eq!(history.turn(&stopping), [""; 0]);
+        assert_eq!(history.turn(&stopped(3)), [""; 0]);
+        assert_eq!(history.summary(), "Stopped False False False");
+        assert_eq!((history.status().cluster_id.as_deref(), &history.status().baseline), (Some("first"), &names(0..3)));
+        history.scale(3);
+        history.turn(&stopped(3));
+        assert_eq!((history.status().phase, &history.status().awaited_nodes), (Phase::Starting, &names(0..3)));
+        assert_eq!(history.turn(&persistent(3)), ["Normal Ready"]);
+        assert_eq!((history.losses(), &history.status().awaited_nodes), (vec![], &vec![]));
+    }
+
+    #[test]
+    fn partitions_are_lost_only_once_no_volume_can_bring_them_back() {
+        let mut history = running();
+        let mut seen = persistent(3);
+        seen.lose_partitions_with(1);
+        assert_eq!(history.turn(&seen), ["Warning Degraded"]);
+        assert_eq!(history.summary(), "Recovering False False True");
+        assert_eq!((history.status().lost_partitions, &history.status().awaited_nodes), (0, &names([1])));
+        assert_eq!(history.status().conditions[2].message, "300 partitions have no running copy; waiting for demo-1");
+
+        (seen.pods[1], seen.status_mut().nodes[1].online) = (pod(1, 3), true);
+        assert_eq!(history.turn(&seen), ["Warning DataLost", "Normal Ready", "Warning Degraded"]);
+        assert_eq!((history.losses(), history.status().lost_partitions), (vec![LossReason::PartitionsLost], 300));
+    }
+
+    #[test]
+    fn a_new_resource_does_not_report_the_old_resets_of_its_volumes() {
+        let mut history = History { cluster: persistent_cluster(3), second: 0 };
+        let mut seen = persistent(3);
+        seen.status_mut().restarted_partitions = 40;
+        assert_eq!(history.turn(&seen), ["Normal Ready"]);
+        seen.status_mut().restarted_partitions += 1;
+        assert_eq!(history.turn(&seen), ["Warning DataLost"]);
+    }
+
+    #[test]
+    fn a_full_disk_degrades_a_ready_cluster() {
+        let mut history = running();
+        let (mut seen, name, folder) = (persistent(3), "data".into(), String::new());
+        let full = DiskStatus { name, folder, state: DiskState::Full, data_bytes: 9, log_bytes: 1, free_bytes: 0 };
+        seen.node_mut(2).storage.disks.push(full);
+        assert_eq!(history.turn(&seen), ["Warning Degraded"]);
+        assert_eq!(history.summary(), "Running True False True");
+        assert!(history.status().conditions[2].message.ends_with("full or failing: demo-2"));
+    }
+}
