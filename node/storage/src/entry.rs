@@ -110,6 +110,11 @@ impl Entry {
         size_of::<Header>() + self.bounds().2
     }
 
+    /// Whether there is another handle to it, so that dropping this one would free nothing.
+    pub fn is_shared(&self) -> bool {
+        self.header().references.load(Ordering::Relaxed) > 1
+    }
+
     /// The same on every node and in every release for equal entries, so that copies can be compared.
     pub fn fingerprint(&self) -> u64 {
         let header = self.header();

@@ -9,11 +9,13 @@
 //! applied to it and never makes a writer wait. Whoever promises durability compares [`Store::logged`] with
 //! [`Disk::durable`].
 
+mod cache;
 mod disk;
 mod entry;
 mod memory;
 mod order;
 mod region;
+mod swap;
 
 use std::borrow::Cow;
 use std::path::{Path, PathBuf};

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::cache::Cache;
+use crate::disk::DiskStore;
 use crate::memory::{LastUse, MemoryStore};
+use crate::swap::SwapStore;
 use crate::{Disk, SlotName, Store};
 
 /// Where a region's entries lie.
@@ -24,6 +27,8 @@ pub struct Region {
     limit: u64,
     backing: Backing,
     meter: Arc<Meter>,
+    /// Only in a persistent region.
+    cache: Option<Arc<Cache>>,
 }
 
 /// What the memory stores of a region share. It has a cache line to itself, since every write changes it.
@@ -37,7 +42,8 @@ pub(crate) struct Meter {
 
 impl Region {
     pub fn new(name: &str, limit_bytes: u64, backing: Backing) -> Arc<Self> {
-        Arc::new(Self { name: name.into(), limit: limit_bytes, backing, meter: Arc::default() })
+        let cache = matches!(backing, Backing::Persistent(_)).then(|| Arc::new(Cache::new(limit_bytes)));
+        Arc::new(Self { name: name.into(), limit: limit_bytes, backing, meter: Arc::default(), cache })
     }
 
     pub fn name(&self) -> &str {
@@ -55,14 +61,20 @@ impl Region {
     /// The memory that its entries and their tables take, as the allocator rounds them, current at every write.
     #[inline]
     pub fn used(&self) -> u64 {
-        self.meter.used.load(Relaxed)
+        self.cache.as_ref().map_or_else(|| self.meter.used.load(Relaxed), |cache| cache.used())
     }
 
-    /// Opens a store, which in a persistent region holds what it held before. A slot may be open only once at a time.
-    pub fn open(self: &Arc<Self>, _slot: SlotName) -> Box<dyn Store> {
+    /// Opens a store, which in a persistent region holds what it held before. A slot may be in use by one store at a time.
+    pub fn open(self: &Arc<Self>, slot: SlotName) -> Box<dyn Store> {
         match &self.backing {
             Backing::Evict => Box::new(MemoryStore::<LastUse>::new(self.meter.clone())),
-            _ => Box::new(MemoryStore::<()>::new(self.meter.clone())),
+            Backing::Refuse => Box::new(MemoryStore::<()>::new(self.meter.clone())),
+            Backing::Swap(disk) => Box::new(SwapStore::new(
+                self.clone(),
+                MemoryStore::new(self.meter.clone()),
+                DiskStore::new(disk, slot, None),
+            )),
+            Backing::Persistent(disk) => Box::new(DiskStore::new(disk, slot, self.cache.clone())),
         }
     }
 }

@@ -106,6 +106,8 @@ pub enum DiskError {
     ForeignCluster { folder: PathBuf, held: u128, offered: u128 },
     #[error("{} holds persistent data, so it cannot be used for swapping", .0.display())]
     NotSwap(PathBuf),
+    #[error("{} has been closed", .0.display())]
+    Closed(PathBuf),
     #[error("the disk tier needs at least {least} bytes of memory, and was given {given}")]
     TooLittleMemory { given: u64, least: u64 },
 }
