@@ -6,13 +6,13 @@ use std::time::Duration;
 use firesteel_metadata::{Command, Identity, Rejection};
 use tokio::time::{sleep, timeout};
 
-use crate::control;
 use crate::group::Group;
 use crate::messages::{Contact, Errand, Phase, Verdict};
 use crate::node::Node;
 use crate::peers::TICK;
 use crate::proposals::{ask_leader, commit};
 use crate::transport::calls::CallError;
+use crate::{control, liveness};
 
 /// How long one request for admission is pursued, before the asker looks at the cluster afresh.
 pub const ATTEMPT: Duration = Duration::from_millis(1500);
@@ -21,7 +21,7 @@ pub const ATTEMPT: Duration = Duration::from_millis(1500);
 const PEER_PATIENCE: Duration = Duration::from_secs(1);
 
 pub async fn admit(node: &Arc<Node>, group: &Group, identity: Identity, seen: u64) -> Result<Verdict, CallError> {
-    if !group.leadership().leading {
+    if !group.leads_up_to_date() {
         return Err(CallError::new("the leader has changed"));
     }
     // A node that the leader cannot reach would only be marked down again.
@@ -38,6 +38,7 @@ pub async fn admit(node: &Arc<Node>, group: &Group, identity: Identity, seen: u6
     let predecessor = metadata.members.get(&identity.consistent_id).filter(|old| old.node_id() != identity.node_id);
     if let Some(old) = predecessor {
         let has_stopped = || match node.peers.get(old.node_id()) {
+            _ if liveness::is_succeeded(node, old) => true,
             Some(peer) => peer.is_suspect(),
             None => !old.is_live(),
         };

@@ -160,6 +160,7 @@ impl Cluster {
         let presence = node.presence();
         let mut voters: Vec<Voter> = leadership.voters().all().into_iter().map(describe).collect();
         voters.sort_by(|a, b| a.consistent_id.cmp(&b.consistent_id));
+        let waiting_for = node.waiting_for.lock().clone();
         GroupStatus {
             folder_id: presence.folder_id,
             leader: leadership.leader.map(describe),
@@ -168,12 +169,18 @@ impl Cluster {
             has_quorum: group.as_ref().is_some_and(|group| group.has_quorum(node)),
             position: group.map(|group| group.position()).unwrap_or_default(),
             generation: presence.group.map_or(0, |group| group.generation),
-            waiting_for: node.waiting_for.lock().clone(),
+            kept: node.kept().filter(|_| waiting_for.is_some()),
+            waiting_for,
         }
     }
 
-    /// Begins a new generation from this survivor. Refused while a majority of the voters answers, or if a survivor
-    /// that answers is further ahead.
+    /// Returns once a majority of the voters is dead, silent or leaving, so that nothing more can be handed over.
+    pub async fn majority_lost(&self) {
+        leave::majority_lost(&self.node).await;
+    }
+
+    /// Begins a new generation from this survivor, which may be a restarted one that waits for its persistent cluster.
+    /// Refused while a majority of the voters answers, or if a survivor that answers is further ahead.
     pub async fn reform(&self) -> Result<(), Error> {
         // On a task of its own, since being cancelled half-way would leave this node in no group.
         let (node, (done, outcome)) = (self.node.clone(), oneshot::channel());
@@ -182,7 +189,7 @@ impl Cluster {
     }
 
     /// Gives up the lead and the vote, marks this node gone, and closes the peer port. Takes at most 5 s. Call it
-    /// after the data has been handed over.
+    /// after the data has been handed over. A persistent cluster's node keeps a vote that no other can take.
     pub async fn leave(&self) {
         leave::leave(&self.node).await;
     }

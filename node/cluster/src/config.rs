@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use firesteel_metadata::{Addresses, Metadata, NodeId, Settings};
+use firesteel_metadata::{Addresses, Metadata, NodeId, Regions, Settings};
+use uuid::Uuid;
 
 use crate::discovery::Discovery;
 
@@ -24,6 +25,10 @@ pub struct ClusterConfig {
     pub discovery: Arc<dyn Discovery>,
     /// Used only if this node founds the cluster.
     pub founding: Settings,
+    /// This node's data regions. A cluster admits only nodes whose regions agree with its own.
+    pub regions: Regions,
+    /// The cluster whose data this node's disk holds. The node joins no other, and founds none.
+    pub data_of: Option<Uuid>,
 }
 
 /// The receiver of metadata and of data frames. Every call must be quick and must never block.

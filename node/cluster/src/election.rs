@@ -52,6 +52,8 @@ async fn campaign_when_needed(node: &Node, group: &Group) -> Result<(), Fatal<Ty
 
         let leader = vote.leader_id.node_id;
         let is_led = vote.committed && (leader == group.folder_id || still_leads(node, leader, voted_at));
+        let may_stand = !group.is_behind(node);
+        group.raft.runtime_config().elect(may_stand);
         let can_win = voters.contains(group.folder_id) && voters.have_majority(|voter| node.reaches(voter));
         let mut wake_at = node.peers.next_tick() + RECHECK;
         if is_led {
@@ -64,7 +66,9 @@ async fn campaign_when_needed(node: &Node, group: &Group) -> Result<(), Fatal<Ty
             }
             wake_at = due.unwrap_or_else(|| now + stagger(node, group, &voters));
             if wake_at <= now {
-                group.raft.trigger().elect(true).await?;
+                if may_stand {
+                    group.raft.trigger().elect(true).await?;
+                }
                 wake_at = now + RETRY;
             }
             due = Some(wake_at);

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use firesteel_metadata::Rejection;
+use uuid::Uuid;
 
 /// Why a node cannot start, cannot go on, or cannot re-form the group.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -19,6 +20,8 @@ pub enum Error {
     FolderOfAnotherNode { path: PathBuf, kept: String, given: String },
     #[error("cannot use the data folder {}: {cause}", .path.display())]
     Folder { path: PathBuf, cause: String },
+    #[error("the data folder holds the data of the cluster {data}, but the group.redb of the cluster {metadata}")]
+    MixedFolder { data: Uuid, metadata: Uuid },
     #[error("the metadata group stopped on this node: {0}")]
     Group(String),
     #[error("a newer process has joined the cluster as {0:?} and replaced this one")]

@@ -71,6 +71,8 @@ fn raft_config() -> Config {
         heartbeat_interval: 1000,
         election_timeout_min: 3000,
         election_timeout_max: 3500,
+        // Until `election` has seen that this node may stand.
+        enable_elect: false,
         enable_pre_vote: Some(true),
         // A restarted leader has forgotten what it committed, and would answer a read from before that.
         enable_leader_restore: Some(false),
@@ -153,8 +155,23 @@ impl Group {
     }
 
     pub fn position(&self) -> LogPosition {
-        let last = self.raft.data_metrics().borrow_watched().last_log;
-        last.map(|last| LogPosition { term: last.leader_id.term, index: last.index }).unwrap_or_default()
+        LogPosition::of(self.raft.data_metrics().borrow_watched().last_log)
+    }
+
+    /// Whether we lead and have applied an entry of our own term. Until then a new leader's metadata may be behind.
+    pub fn leads_up_to_date(&self) -> bool {
+        let Leadership { vote, leading, .. } = self.leadership();
+        leading && self.state.borrow().last.map(|last| last.leader_id) == vote.map(|vote| vote.leader_id)
+    }
+
+    pub fn votes_alone(&self) -> bool {
+        self.leadership().voters().have_majority(|voter| voter == self.folder_id)
+    }
+
+    /// Whether our log lacks an entry that another node knows to be committed.
+    pub fn is_behind(&self, node: &Node) -> bool {
+        let known = *node.known_committed.lock();
+        known.is_some_and(|(group, committed)| group == self.id && self.position().lacks(committed))
     }
 
     pub fn has_quorum(&self, node: &Node) -> bool {

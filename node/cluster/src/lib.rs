@@ -11,7 +11,8 @@
 //! connections of their own (`data_links`), and this crate never looks inside them.
 //!
 //! A node that was marked down asks to come back (`admission`). When a majority of the voters is gone for good, a
-//! survivor starts a new group from its own log, and the others follow (`reform`).
+//! survivor starts a new group from its own log, and the others follow (`reform`). A memory-only cluster ends with its
+//! last node, and a persistent one is brought back from its folders (`revival`).
 //!
 //! Suspicion is never trusted for safety: a wrong guess costs a failover or an election, and nothing else. Peers are
 //! trusted once they pass the handshake, which identifies but does not authenticate them.
@@ -39,6 +40,7 @@ mod publish;
 mod quorum;
 mod raft;
 mod reform;
+mod revival;
 mod search;
 mod seeds;
 mod serve;
@@ -52,7 +54,10 @@ pub use config::{ClusterConfig, DataPlane};
 pub use discovery::{Answer, Candidate, Discovery, DiscoveryError, Founding, Survey};
 pub use error::{Error, ProposeError};
 pub use firesteel_metadata::FolderId;
-pub use raft::folder::kept_consistent_id;
+pub use raft::folder::{kept_consistent_id, lock_data_folder};
 pub use seeds::{Seeds, SeedsError};
-pub use status::{GroupStatus, LogPosition, Voter};
+pub use status::{GroupStatus, Kept, LogPosition, Voter};
 pub use transport::frames::MAX_FRAME_BYTES;
+pub use transport::net::run_blocking;
+#[cfg(feature = "simulation")]
+pub use transport::net::{Host, Port, Stream, install};

@@ -10,14 +10,12 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::group::Group;
 use crate::node::Node;
 use crate::peers::{Health, TICK};
-use crate::proposals::{DEADLINE, commit};
+use crate::proposals::{DEADLINE, commit, futile};
 
 /// After being cut off itself, the leader gives every member this long to be heard again.
 const RECONNECTION_GRACE: Duration = Duration::from_secs(2);
 /// A new leader refuses writes until the voters have answered it once.
 const RETRY: Duration = Duration::from_millis(10);
-/// A seat cannot be freed while no other node is online.
-const RETRY_REJECTED: Duration = Duration::from_secs(1);
 
 pub async fn run(node: Arc<Node>, group: Arc<Group>) {
     let (mut leadership, mut states, mut peers) = (group.leadership.clone(), group.state.clone(), node.peers.changes());
@@ -25,18 +23,17 @@ pub async fn run(node: Arc<Node>, group: Arc<Group>) {
     let (mut cut_off, mut grace_ends) = (false, Instant::now());
     loop {
         let now = Instant::now();
-        let metadata = states.borrow_and_update().metadata.clone();
-        let (leading, voters) = {
-            let leadership = leadership.borrow_and_update();
-            (leadership.leading, leadership.voters())
-        };
+        states.mark_unchanged();
+        let voters = leadership.borrow_and_update().voters();
+        let (leading, metadata) = (group.leads_up_to_date(), group.metadata());
         let has_quorum = voters.have_majority(|voter| node.reaches(voter));
         if std::mem::replace(&mut cut_off, !has_quorum && !voters.all().is_empty()) {
             grace_ends = now + RECONNECTION_GRACE;
         }
-        // Followers keep this too, so that a change of leader does not start the timeout over.
-        absent_since.retain(|id, _| metadata.member(*id).is_some_and(|member| !member.is_live()));
-        for member in metadata.members.values().filter(|member| !member.is_live()) {
+        // Followers keep this too, so that a change of leader does not start the timeout over. Without a majority
+        // nobody could have come back, so that does.
+        absent_since.retain(|id, _| has_quorum && metadata.member(*id).is_some_and(|member| !member.is_live()));
+        for member in metadata.members.values().filter(|member| has_quorum && !member.is_live()) {
             absent_since.entry(member.node_id()).or_insert(now);
         }
 
@@ -47,10 +44,7 @@ pub async fn run(node: Arc<Node>, group: Arc<Group>) {
                 |voter| voter == group.folder_id || node.peers.holder(voter).is_some_and(|peer| peer.is_prompt());
             let trusts_silence = now >= grace_ends && voters.have_majority(is_prompt);
             let mut commands = Vec::new();
-            let health = |member: &Member| node.peers.get(member.node_id()).map(|peer| peer.fitness());
-            for (member, health) in
-                most_hopeless_first(metadata.members.values().filter_map(|it| Some((it, health(it)?))))
-            {
+            for (member, health) in most_hopeless_first(others(&node, &metadata)) {
                 match departure(member, health) {
                     Some(_) if health != Health::Dead && !trusts_silence => look_again = Some(TICK),
                     Some(departure) => commands.push(Command::MarkDown { node: member.node_id(), departure }),
@@ -59,14 +53,14 @@ pub async fn run(node: Arc<Node>, group: Arc<Group>) {
             }
             if commands.is_empty() {
                 let (expired, next_expiry) = expiries(&metadata, &absent_since, now);
-                (commands, look_again) = (expired, look_again.or(next_expiry));
+                // A seat that cannot be freed stays so until the metadata changes, which wakes us.
+                commands.extend(expired.into_iter().find(|command| futile(&group, command).is_none()));
+                look_again = look_again.or(next_expiry);
             }
             // One at a time, since what we believe of the others may change while it commits.
             if let Some(command) = commands.into_iter().next() {
-                look_again = Some(match timeout(DEADLINE, commit(&group, command)).await {
-                    Ok(Ok(Err(_))) => RETRY_REJECTED,
-                    _ => RETRY,
-                });
+                let _ = timeout(DEADLINE, commit(&group, command)).await;
+                look_again = Some(RETRY);
             }
         }
         tokio::select! {
@@ -76,6 +70,21 @@ pub async fn run(node: Arc<Node>, group: Arc<Group>) {
             () = sleep(look_again.unwrap_or_default()), if look_again.is_some() => {}
         }
     }
+}
+
+fn others<'a>(node: &'a Node, metadata: &'a Metadata) -> impl Iterator<Item = (&'a Member, Health)> {
+    metadata.members.values().filter(|member| member.node_id() != node.id()).map(|member| {
+        let heard = node.peers.get(member.node_id()).map_or(Health::Unheard, |peer| peer.fitness());
+        (member, if is_succeeded(node, member) { Health::Dead } else { heard })
+    })
+}
+
+/// Whether another process has the member's folder. Its lock proves a death that silence at the old address does not.
+pub fn is_succeeded(node: &Node, member: &Member) -> bool {
+    let folder = member.identity.folder_id;
+    let is_another = folder == node.presence().folder_id
+        || node.peers.holder(folder).is_some_and(|holder| holder.contact.node_id != member.node_id());
+    is_another && !node.peers.get(member.node_id()).is_some_and(|peer| peer.is_answering())
 }
 
 /// The last copy of a partition to be marked down is the one that it waits for, so that should be one that may return.

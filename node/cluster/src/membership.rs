@@ -10,6 +10,7 @@ use openraft::ChangeMembers;
 use tokio::time::{sleep, timeout};
 
 use crate::group::{Group, Leadership};
+use crate::leave;
 use crate::messages::{Phase, Presence};
 use crate::node::Node;
 use crate::proposals::DEADLINE;
@@ -31,11 +32,10 @@ pub async fn run(node: Arc<Node>, group: Arc<Group>) {
     let (mut leaderships, mut states, mut peers) =
         (group.leadership.clone(), group.state.clone(), node.peers.changes());
     loop {
-        let (leadership, state) = (leaderships.borrow_and_update().clone(), states.borrow_and_update().clone());
-        // Until an entry of its own term is applied, a new leader's metadata may be behind.
-        let is_current = state.last.map(|last| last.leader_id) == leadership.vote.map(|vote| vote.leader_id);
-        let may_act = leadership.leading && is_current && group.has_quorum(&node);
-        let step = may_act.then(|| next_step(&node, &group, &leadership, &state.metadata)).flatten();
+        let leadership = leaderships.borrow_and_update().clone();
+        states.mark_unchanged();
+        let may_act = leadership.leading && group.leads_up_to_date() && group.has_quorum(&node);
+        let step = may_act.then(|| next_step(&node, &group, &leadership, &group.metadata())).flatten();
         let acted = step.is_some();
         if let Some(step) = step {
             take(&group, &leadership, step).await;
@@ -73,6 +73,7 @@ fn next_step(node: &Node, group: &Group, leadership: &Leadership, metadata: &Met
     let contenders: Vec<Contender> = (membership.nodes())
         .map(|(folder, Owner { consistent_id })| {
             let member = metadata.members.get(consistent_id).filter(|member| member.identity.folder_id == *folder);
+            let phase = present.get(folder).map(|(presence, _)| presence.phase);
             Contender {
                 folder: *folder,
                 consistent_id,
@@ -83,13 +84,18 @@ fn next_step(node: &Node, group: &Group, leadership: &Leadership, metadata: &Met
                     true => Role::Voter,
                     false => Role::Learner,
                 },
-                condition: condition(member, present.get(folder).map(|(presence, _)| presence.phase)),
+                condition: match condition(member, phase) {
+                    Condition::Leaving if leave::comes_back(metadata, consistent_id) => Condition::Parting,
+                    Condition::Doubtful if metadata.is_persistent() && phase.is_some() => Condition::Returning,
+                    condition => condition,
+                },
             }
         })
         .collect();
     let chosen = voters::choose(&contenders);
 
-    if !chosen.contains(&group.folder_id) && sets.len() == 1 {
+    let steps_down = !chosen.contains(&group.folder_id) || node.presence().phase == Phase::Leaving;
+    if steps_down && sets.len() == 1 {
         let heirs = contenders.iter().filter(|heir| heir.role == Role::Voter && chosen.contains(&heir.folder));
         // Without an heir among the present voters, we lead the change as a learner and hand over afterwards.
         if let Some(heir) = heirs.filter(|heir| heir.condition.is_up()).min_by_key(|heir| heir.condition) {

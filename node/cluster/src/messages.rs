@@ -73,6 +73,24 @@ impl Presence {
     }
 }
 
+/// What a node that is tied to a persistent cluster says of its folder, when surveyed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    pub cluster_id: Uuid,
+    /// `None` if only its data is of that cluster.
+    pub log: Option<LogExtent>,
+    /// It is in the group, and by its own log the only voter.
+    pub alone: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogExtent {
+    pub group: GroupId,
+    pub end: LogPosition,
+    /// At least this much is committed.
+    pub committed: LogPosition,
+}
+
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     /// Answered with a [`Pong`]. `version` is the newest that the caller's data plane has.

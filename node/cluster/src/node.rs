@@ -1,9 +1,10 @@
 //! The state that the tasks of one node share.
 
-use std::sync::Arc;
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
-use firesteel_metadata::{Addresses, FolderId, Identity, MAX_NAME_BYTES, Metadata, NodeId, Settings};
+use firesteel_metadata::{Addresses, FolderId, Identity, MAX_NAME_BYTES, Metadata, NodeId, Regions, Settings};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use uuid::Uuid;
@@ -14,10 +15,12 @@ use crate::discovery::Discovery;
 use crate::error::Error;
 use crate::group::Group;
 use crate::leases::Leases;
-use crate::messages::{Contact, Presence};
+use crate::messages::{Contact, GroupId, Presence};
 use crate::peers::Peers;
 use crate::raft::folder;
 use crate::raft::store::Store;
+use crate::revival;
+use crate::status::{Kept, LogPosition};
 use crate::tasks::Tasks;
 use crate::transport::handshake::{Greeting, Purpose};
 use crate::transport::net::Listener;
@@ -37,10 +40,17 @@ pub struct Node {
     pub regrouping: tokio::sync::Mutex<()>,
     pub waiting_for: Mutex<Option<String>>,
     pub failure: watch::Sender<Option<Error>>,
+    /// Where the folder last saw the other members.
+    pub recorded: Vec<SocketAddr>,
+    /// The furthest that a survey has shown a group's log to be committed. We do not stand for election short of it.
+    pub known_committed: Mutex<Option<(GroupId, LogPosition)>>,
+    /// Once set, it stays.
+    kept: OnceLock<Kept>,
     cluster_name: String,
     uuid: Uuid,
     zone: Option<String>,
     addresses: Addresses,
+    regions: Regions,
     presence: Mutex<Presence>,
     /// What the data plane has been told, once for cheap reading and once for waiting.
     metadata: ArcSwap<Metadata>,
@@ -54,8 +64,18 @@ pub fn random_id() -> u64 {
 
 impl Node {
     pub fn new(config: ClusterConfig) -> Result<(Self, Listener), Error> {
-        let ClusterConfig { consistent_id, zone, data_dir, listener, addresses, cluster_name, discovery, founding } =
-            config;
+        let ClusterConfig {
+            consistent_id,
+            zone,
+            data_dir,
+            listener,
+            addresses,
+            cluster_name,
+            discovery,
+            founding,
+            regions,
+            data_of,
+        } = config;
         let names =
             [("consistent id", Some(&consistent_id)), ("cluster name", Some(&cluster_name)), ("zone", zone.as_ref())];
         for (what, name) in names {
@@ -69,6 +89,13 @@ impl Node {
         };
         let enrolment = store.enrolment().map_err(Error::group)?;
         let folder_id = enrolment.map_or_else(|| FolderId(random_id()), |enrolment| enrolment.folder_id);
+        let (recalled, persistent) = revival::recall(&store)?;
+        let kept = revival::tie(&recalled, persistent, data_of)?;
+        // The members of a persistent cluster come back, so those that were down count too.
+        let recorded = (recalled.members.iter())
+            .filter(|(id, member)| **id != consistent_id && (member.is_live() || kept.is_some()))
+            .map(|(_, member)| member.identity.addresses.peer)
+            .collect();
         let listener = Listener::adopt(listener).map_err(|error| Error::Listener(error.to_string()))?;
         let node_id = NodeId(random_id());
         let node = Self {
@@ -84,10 +111,14 @@ impl Node {
             regrouping: tokio::sync::Mutex::new(()),
             waiting_for: Mutex::new(Some("looking for the cluster".into())),
             failure: watch::Sender::new(None),
+            recorded,
+            known_committed: Mutex::new(None),
+            kept: kept.map_or_else(OnceLock::new, OnceLock::from),
             cluster_name,
             uuid: Uuid::new_v4(),
             zone,
             addresses,
+            regions,
             presence: Mutex::new(Presence::searching(folder_id)),
             metadata: ArcSwap::default(),
             published: watch::Sender::default(),
@@ -107,6 +138,7 @@ impl Node {
             uuid: self.uuid,
             zone: self.zone.clone(),
             addresses: self.addresses.clone(),
+            regions: self.regions.clone(),
         }
     }
 
@@ -118,7 +150,18 @@ impl Node {
             contact: self.contact.clone(),
             presence: self.presence(),
             purpose,
+            holding: if purpose == Purpose::Survey { revival::holding(self) } else { None },
         }
+    }
+
+    /// The persistent cluster that this node is tied to.
+    pub fn kept(&self) -> Option<Kept> {
+        self.kept.get().copied()
+    }
+
+    /// Ties this node to a cluster that has turned out to be persistent.
+    pub fn keep(&self, cluster_id: Uuid) {
+        self.kept.get_or_init(|| Kept { cluster_id, version: 0 });
     }
 
     pub fn presence(&self) -> Presence {
@@ -172,6 +215,7 @@ impl Node {
     /// Closes the peer port and every connection, so that peers find us dead.
     pub fn stop(&self) {
         self.leases.end();
+        self.store.stop_waiting();
         self.tasks.stop();
         if let Some(group) = self.group.send_replace(None) {
             tokio::spawn(async move { group.close().await });

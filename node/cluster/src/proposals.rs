@@ -25,6 +25,7 @@ use crate::transport::calls::CallError;
 pub const DEADLINE: Duration = Duration::from_secs(9);
 /// A command shares its connection with pings, and every node keeps its effect in memory.
 const MAX_COMMAND_BYTES: usize = 4 << 20;
+pub const NO_MAJORITY: &str = "there is no majority without the voters";
 const FIRST_RETRY: Duration = Duration::from_millis(5);
 const SLOWEST_RETRY: Duration = Duration::from_millis(100);
 
@@ -98,12 +99,12 @@ pub async fn ask_leader(node: &Arc<Node>, errand: &Errand, patience: Duration) -
 }
 
 /// Names the voters that do not answer, if they are too many.
-fn missing_majority(node: &Node) -> Option<CallError> {
+pub fn missing_majority(node: &Node) -> Option<CallError> {
     let leadership = node.group().filter(|group| !group.has_quorum(node))?.leadership();
     let absent = leadership.voters().all().into_iter().filter(|voter| !node.reaches(*voter));
     let mut names: Vec<String> = absent.map(|voter| leadership.name_of(voter)).collect();
     names.sort();
-    (!names.is_empty()).then(|| CallError(format!("there is no majority without the voters {}", names.join(", "))))
+    (!names.is_empty()).then(|| CallError(format!("{NO_MAJORITY} {}", names.join(", "))))
 }
 
 async fn ask_once(node: &Arc<Node>, errand: &Errand) -> Result<Verdict, CallError> {
@@ -163,7 +164,7 @@ pub async fn commit(group: &Group, command: Command) -> Result<Verdict, CallErro
 }
 
 /// The verdict on a command, if it would leave the applied metadata as it is.
-fn futile(group: &Group, command: &Command) -> Option<Verdict> {
+pub fn futile(group: &Group, command: &Command) -> Option<Verdict> {
     let metadata = group.metadata();
     let verdict = (*metadata).clone().apply(command);
     (!verdict.as_ref().is_ok_and(|applied| applied.version > metadata.version)).then_some(verdict)

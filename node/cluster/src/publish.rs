@@ -47,6 +47,9 @@ fn publish(node: &Arc<Node>, data_plane: &Arc<dyn DataPlane>, group: GroupId, st
     }
     let is_news = metadata.version > previous.version;
     if is_news {
+        if metadata.is_persistent() {
+            node.keep(metadata.cluster_id);
+        }
         control::track_members(node, &metadata);
         if !previous.is_founded() && !complete_joining(node, group, &metadata) {
             return;
@@ -87,7 +90,8 @@ fn complete_joining(node: &Node, group: GroupId, metadata: &Metadata) -> bool {
         });
     if admitted {
         // Our predecessor granted until it stopped answering, at the latest, and the leader waited for that.
-        if group.origin != node.id() {
+        let is_founder = group.origin == node.id() && group.generation == 1;
+        if !is_founder {
             node.leases.inherit();
         }
         *node.waiting_for.lock() = None;

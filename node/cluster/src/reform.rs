@@ -3,6 +3,9 @@
 //! The survivor with the longest log applies all of it, marks everyone else that does not answer as gone, and begins
 //! a new Raft group under the next generation. Every other node moves to that group when it meets one of its members,
 //! and keeps running. What only the lost voters had logged is lost with them.
+//!
+//! In a persistent cluster the survivors may be restarted nodes that have not been admitted. They re-form in the same
+//! way, and are admitted to the new group as to a revived one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +16,10 @@ use tokio::time::{sleep, timeout};
 
 use crate::error::Error;
 use crate::group::{Group, enrolment_for};
-use crate::messages::{Contact, GroupId, GroupRequest, Inspection, Phase};
+use crate::messages::{Contact, GroupId, GroupRequest, Inspection, Phase, Presence};
 use crate::node::Node;
 use crate::peers::Health;
+use crate::proposals::DEADLINE;
 use crate::{control, search};
 
 const INSPECTION_TIMEOUT: Duration = Duration::from_secs(2);
@@ -34,13 +38,22 @@ pub enum Initiative {
 }
 
 pub fn inspect(node: &Node, group: &Group) -> Inspection {
-    Inspection { position: group.position(), leading: group.leadership().leading, has_quorum: group.has_quorum(node) }
+    // The voters that a log far behind names may have lost their votes long ago.
+    let has_quorum = group.has_quorum(node) && !group.is_behind(node);
+    Inspection { position: group.position(), leading: group.leadership().leading, has_quorum }
 }
 
 pub async fn reform(node: Arc<Node>, initiative: Initiative) -> Result<(), Error> {
-    let _regrouping = node.regrouping.lock().await;
-    let group = node.group().filter(|_| node.presence().phase == Phase::Running);
-    let group = group.ok_or_else(|| Error::ReformRefused("this node is not a running member of a cluster".into()))?;
+    let regrouping = node.regrouping.lock().await;
+    let may_reform = match node.presence().phase {
+        Phase::Running => true,
+        Phase::Joining => node.kept().is_some() && node.store.replay().map_err(Error::group)?.is_founded(),
+        Phase::Searching | Phase::Leaving => false,
+    };
+    let group = node.group().filter(|_| may_reform).ok_or_else(|| {
+        let reason = node.waiting_for.lock().as_ref().map_or_else(String::new, |reason| format!(" ({reason})"));
+        Error::ReformRefused(format!("this node is not a running member of a cluster{reason}"))
+    })?;
     let survivors = check(&node, &group, initiative).await.map_err(Error::ReformRefused)?;
 
     let id = GroupId { generation: group.id.generation + 1, origin: node.id(), ..group.id };
@@ -56,14 +69,20 @@ pub async fn reform(node: Arc<Node>, initiative: Initiative) -> Result<(), Error
         metadata.apply(&Command::Reform { generation: id.generation, survivors }).map_err(Error::group)?;
         let version = metadata.version;
         Group::begin(&node, enrolment_for(&node, id)?, metadata).await?;
-        node.await_version(version).await;
-        Ok(())
+        Ok(version)
     };
-    begin.await.inspect_err(|error: &Error| node.fail(error.clone()))
+    let version = begin.await.inspect_err(|error: &Error| node.fail(error.clone()))?;
+    drop(regrouping);
+    // A node that waits must be admitted first. If that is refused, its status says why.
+    let _ = timeout(DEADLINE, node.await_version(version)).await;
+    Ok(())
 }
 
 /// The survivors, or the reason why this node must not re-form.
 async fn check(node: &Node, group: &Group, initiative: Initiative) -> Result<Vec<NodeId>, String> {
+    // Just after a start, a survivor that is further ahead may not have answered yet.
+    let all_heard = || node.peers.all().iter().all(|peer| peer.health() != Health::Unheard).then_some(());
+    let _ = timeout(INSPECTION_TIMEOUT, node.peers.wait_for(all_heard)).await;
     if let Some((peer, newer)) = newer_group(node, group) {
         return Err(format!("{} is in generation {} already", peer.consistent_id, newer.generation));
     }
@@ -72,11 +91,11 @@ async fn check(node: &Node, group: &Group, initiative: Initiative) -> Result<Vec
     if ours.has_quorum {
         return Err("a majority of the voters answers".into());
     }
-    // A node in no group has nothing to report, and a newcomer could not re-form even if it were ahead.
+    // A node in no group has nothing to report, and a newcomer to a memory-only cluster could not re-form even if
+    // it were ahead.
+    let counts = |phase| phase != Phase::Joining || node.kept().is_some();
     let mut peers = node.peers.all();
-    peers.retain(|peer| {
-        peer.presence().is_some_and(|them| them.group == Some(group.id) && them.phase != Phase::Joining)
-    });
+    peers.retain(|peer| peer.presence().is_some_and(|them| them.group == Some(group.id) && counts(them.phase)));
     let request = GroupRequest::Inspect.to(group.id);
     let answers =
         join_all(peers.iter().map(|peer| timeout(INSPECTION_TIMEOUT, peer.call::<Inspection>(&request)))).await;
@@ -118,6 +137,7 @@ pub async fn keep_a_group(node: Arc<Node>) {
                 return node.fail(error);
             }
         } else if !has_quorum
+            && node.kept().is_none()
             && the_absent_are_provably_dead(&node)
             && let Err(error) = reform(node.clone(), Initiative::Own).await
         {
@@ -132,36 +152,42 @@ pub async fn keep_a_group(node: Arc<Node>) {
     }
 }
 
-/// Looks for the rest of the cluster for as long as this node has no majority.
+/// Looks for the rest of the cluster for as long as this node has no majority. A persistent cluster also looks for
+/// its absent nodes, which may have been revived as another generation at addresses that it does not know.
 pub async fn look_for_survivors(node: Arc<Node>) {
     let mut warned = false;
     loop {
         sleep(SURVEY_PERIOD).await;
-        let Some(group) = node.group().filter(|group| !group.has_quorum(&node)) else {
-            warned = false;
-            continue;
-        };
-        if !std::mem::replace(&mut warned, true) {
+        let Some(group) = node.group() else { continue };
+        let has_quorum = group.has_quorum(&node);
+        if !std::mem::replace(&mut warned, !has_quorum) && !has_quorum {
             tracing::warn!("a majority of the metadata group's voters does not answer");
+        }
+        let misses_some = node.kept().is_some() && node.metadata().members.values().any(|member| !member.is_live());
+        if has_quorum && !misses_some {
+            continue;
         }
         let addresses = node.discovery.addresses().await.unwrap_or_default();
         for greeting in search::survey(&node, addresses).await.into_iter().filter_map(|(_, answer)| answer.ok()) {
             match greeting.presence.group {
                 Some(other) if other.cluster_id == group.id.cluster_id => drop(control::meet(&node, &greeting.contact)),
-                Some(other) => tracing::warn!(
+                Some(other) if !has_quorum && node.kept().is_none() => tracing::warn!(
                     address = %greeting.contact.address,
                     cluster_id = %other.cluster_id,
                     "another cluster runs under this name; restart this node to join it",
                 ),
-                None => {}
+                _ => {}
             }
         }
     }
 }
 
 fn newer_group(node: &Node, group: &Group) -> Option<(Contact, GroupId)> {
+    // A persistent cluster's newer generation counts even while it waits for a majority: what we served meanwhile
+    // would be lost.
+    let group_of = |them: Presence| if node.kept().is_some() { them.group } else { them.running_in() };
     let groups =
-        node.peers.all().into_iter().filter_map(|peer| Some((peer.contact.clone(), peer.presence()?.running_in()?)));
+        node.peers.all().into_iter().filter_map(|peer| Some((peer.contact.clone(), group_of(peer.presence()?)?)));
     groups.filter(|(_, id)| id.supersedes(&group.id)).max_by_key(|(_, id)| (id.generation, id.origin))
 }
 
@@ -180,7 +206,8 @@ async fn follow(node: &Arc<Node>, old: &Group, newer: GroupId) -> Result<(), Err
     Group::enter(node, newer).await.map(drop)
 }
 
-/// Only on loopback does a refused connection prove a death: elsewhere a firewall may be the one that refuses.
+/// Only on loopback does a refused connection prove a death: elsewhere a firewall may be the one that refuses. In a
+/// persistent cluster a death proves nothing, since the folder lives on.
 fn the_absent_are_provably_dead(node: &Node) -> bool {
     let metadata = node.metadata();
     let others = || metadata.members.values().filter(|member| member.node_id() != node.id());

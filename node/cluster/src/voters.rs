@@ -30,8 +30,12 @@ pub enum Condition {
     Online,
     /// Handing over its data.
     Stopping,
+    /// In a persistent cluster: it answers, but is not admitted yet.
+    Returning,
     /// Silent, or not admitted yet.
     Doubtful,
+    /// In a persistent cluster: about to exit, and to come back with its folder.
+    Parting,
     /// Gone, or its seat has another folder now.
     Crashed,
     /// Waiting to be relieved of its vote.
@@ -42,12 +46,18 @@ impl Condition {
     pub fn is_up(self) -> bool {
         self <= Self::Stopping
     }
+
+    /// Counting more than those that are up keeps a persistent cluster from shrinking to one voter as it stops or
+    /// starts, and so from depending on that one folder.
+    fn helps_commit(self) -> bool {
+        self <= Self::Returning || self == Self::Parting
+    }
 }
 
 /// An odd number of the baseline's nodes, up to five, spread over zones, and otherwise as few changes as can be.
 ///
-/// A crashed voter keeps its vote until an online learner can take it. A majority of the chosen is always up, so the
-/// change can commit. If no node of the baseline is up, any one node that is keeps the group alive.
+/// A crashed or parting voter keeps its vote until an online learner can take it. A majority of the chosen always
+/// answers, so the change can commit. If no node of the baseline is up, any one node that is keeps the group alive.
 pub fn choose(contenders: &[Contender]) -> BTreeSet<FolderId> {
     let may_vote = |contender: &&Contender| match contender.role {
         Role::Learner => contender.condition == Condition::Online,
@@ -55,8 +65,8 @@ pub fn choose(contenders: &[Contender]) -> BTreeSet<FolderId> {
     };
     let eligible: Vec<&Contender> = contenders.iter().filter(may_vote).filter(|seated| seated.in_baseline).collect();
     let mut chosen = spread(eligible.clone());
-    if 2 * chosen.iter().filter(|voter| voter.condition.is_up()).count() <= chosen.len() {
-        chosen = spread(eligible.into_iter().filter(|voter| voter.condition.is_up()).collect());
+    if 2 * chosen.iter().filter(|voter| voter.condition.helps_commit()).count() <= chosen.len() {
+        chosen = spread(eligible.into_iter().filter(|voter| voter.condition.helps_commit()).collect());
     }
     if chosen.is_empty() {
         let up = contenders.iter().filter(|contender| contender.condition.is_up());
@@ -80,7 +90,7 @@ fn spread<'a, 'b>(mut pool: Vec<&'a Contender<'b>>) -> Vec<&'a Contender<'b>> {
         let rank = |contender: &Contender<'b>| {
             let neighbours = chosen.iter().filter(|voter| voter.zone == contender.zone).count();
             let Contender { role, condition, consistent_id, .. } = *contender;
-            (condition == Condition::Crashed, neighbours, role == Role::Learner, condition, role, consistent_id)
+            (condition >= Condition::Parting, neighbours, role == Role::Learner, condition, role, consistent_id)
         };
         let Some(best) = (0..pool.len()).min_by_key(|position| rank(pool[*position])) else { break };
         chosen.push(pool.swap_remove(best));
@@ -97,7 +107,7 @@ mod tests {
     use super::*;
 
     /// Each word is a seat's letter, then any of: `*` leader, `+` voter, `~` stopping, `?` doubtful, `!` crashed,
-    /// `>` leaving, `-` outside the baseline, and `@zone`. The answer names the chosen words without their marks.
+    /// `>` leaving, `^` returning, `/` parting, `-` outside the baseline, and `@zone`. The answer names the chosen words without their marks.
     fn chosen(group: &str) -> String {
         let words: Vec<&str> = group.split(' ').collect();
         let conditions = [
@@ -105,6 +115,8 @@ mod tests {
             ('?', Condition::Doubtful),
             ('!', Condition::Crashed),
             ('>', Condition::Leaving),
+            ('^', Condition::Returning),
+            ('/', Condition::Parting),
         ];
         let contenders: Vec<Contender> = (words.iter().zip(0..))
             .map(|(word, folder)| Contender {
@@ -160,6 +172,16 @@ mod tests {
     }
 
     #[test]
+    fn a_persistent_cluster_keeps_its_voters_through_a_stop_and_a_start() {
+        assert_eq!(chosen("a*/ b+ c+ d"), "b c d");
+        assert_eq!(chosen("a*/ b"), "b");
+        assert_eq!(chosen("a*/ b-"), "a");
+        assert_eq!(chosen("a*/ b+ c+ d~"), "a b c");
+        assert_eq!(chosen("a* b+/ c+!"), "a b c");
+        assert_eq!(chosen("a* b+^ c+?"), "a b c");
+    }
+
+    #[test]
     fn any_choice_can_commit_and_is_final() {
         use Condition::*;
         for seed in 0..3000 {
@@ -172,7 +194,7 @@ mod tests {
                     zone: *[None, Some("x"), Some("y")].choose(&mut rng).unwrap(),
                     in_baseline: rng.random_bool(0.85),
                     role: *[Role::Voter, Role::Learner].choose(&mut rng).unwrap(),
-                    condition: *[Online, Online, Online, Stopping, Doubtful, Crashed, Leaving]
+                    condition: *[Online, Online, Online, Stopping, Returning, Doubtful, Parting, Crashed, Leaving]
                         .choose(&mut rng)
                         .unwrap(),
                 })
@@ -180,7 +202,7 @@ mod tests {
             (group[0].role, group[0].condition) = (Role::Leader, Online);
 
             let voters = choose(&group);
-            let up = group.iter().filter(|node| voters.contains(&node.folder) && node.condition.is_up()).count();
+            let up = group.iter().filter(|node| voters.contains(&node.folder) && node.condition.helps_commit()).count();
             assert!([1, 3, 5].contains(&voters.len()) && 2 * up > voters.len(), "seed {seed}");
             for node in &mut group {
                 node.role = if voters.contains(&node.folder) { Role::Voter } else { Role::Learner };

@@ -12,6 +12,7 @@ fn metadata(version: u64, live: &[u64]) -> Arc<Metadata> {
     let address = ([127, 0, 0, 1], 1).into();
     let member = |&id: &u64| {
         let identity = Identity {
+            regions: Default::default(),
             consistent_id: id.to_string(),
             folder_id: FolderId(id),
             node_id: NodeId(id),
@@ -19,7 +20,7 @@ fn metadata(version: u64, live: &[u64]) -> Arc<Metadata> {
             zone: None,
             addresses: Addresses { peer: address, client: address, admin: address },
         };
-        (id.to_string(), Member { identity, status: MemberStatus::Online, since: 1 })
+        (id.to_string(), Member { identity, status: MemberStatus::Online, since: 1, former: Default::default() })
     };
     Arc::new(Metadata { version, members: live.iter().map(member).collect(), ..Metadata::default() })
 }

@@ -5,6 +5,8 @@
 //! | `lock` | nothing; the running process holds a lock on it |
 //! | `node.json` | the folder's format and the consistent id, readable without the lock |
 //! | `group.redb` | the folder id, and the group's vote, log and snapshot |
+//! | `group.reserve` | noise, which makes way for `group.redb` on a full disk |
+//! | `group.redb.damaged` | the last `group.redb` that failed its checksums, kept only to be looked at |
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
@@ -21,6 +23,9 @@ const FORMAT: u32 = 1;
 pub const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 const LOCK_RETRY: Duration = Duration::from_millis(25);
 const LABEL_FILE: &str = "node.json";
+const GROUP_FILE: &str = "group.redb";
+const DAMAGED_FILE: &str = "group.redb.damaged";
+const RESERVE_FILE: &str = "group.reserve";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -46,22 +51,46 @@ pub fn kept_consistent_id(data_dir: &Path) -> Result<Option<String>, Error> {
     Ok(Some(label.consistent_id))
 }
 
+/// Creates and locks a data folder as [`Cluster::new`](crate::Cluster::new) will, for whoever must open something else
+/// in it first. Drop the lock before that call.
+pub fn lock_data_folder(path: &Path) -> Result<File, Error> {
+    lock(path, LOCK_PATIENCE)
+}
+
 /// Opens the folder, creating it if need be, and blocks for up to `patience` while another process has it.
 pub fn open(path: &Path, consistent_id: &str, patience: Duration) -> Result<Store, Error> {
-    fs::create_dir_all(path).map_err(|error| unusable(path, error))?;
     let lock = lock(path, patience)?;
     match kept_consistent_id(path)? {
         Some(kept) if kept == consistent_id => {}
         Some(kept) => return Err(Error::FolderOfAnotherNode { path: path.into(), kept, given: consistent_id.into() }),
         None => write_label(path, consistent_id).map_err(|error| unusable(path, error))?,
     }
-    let store = Store::on_disk(&path.join("group.redb"), lock)
-        .map_err(|error| unusable(path, format_args!("group.redb: {error}")))?;
+    let store = open_store(path, &lock).map_err(|error| unusable(path, format_args!("{GROUP_FILE}: {error}")))?;
     File::open(path).and_then(|folder| folder.sync_all()).map_err(|error| unusable(path, error))?;
     Ok(store)
 }
 
+/// A damaged store is set aside. The blank one has a new folder id, so what the old one promised cannot be broken.
+fn open_store(path: &Path, lock: &File) -> io::Result<Store> {
+    let file = path.join(GROUP_FILE);
+    let open = || Store::on_disk(&file, &path.join(RESERVE_FILE), lock.try_clone()?);
+    match open() {
+        Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+            fs::rename(&file, path.join(DAMAGED_FILE))?;
+            tracing::error!(
+                file = %file.display(),
+                %error,
+                "the metadata is damaged, and was set aside as {DAMAGED_FILE}; this node will get it anew from a \
+                 running member"
+            );
+            open()
+        }
+        opened => opened,
+    }
+}
+
 fn lock(path: &Path, patience: Duration) -> Result<File, Error> {
+    fs::create_dir_all(path).map_err(|error| unusable(path, error))?;
     let file = File::create(path.join("lock")).map_err(|error| unusable(path, error))?;
     let mut waited = Duration::ZERO;
     loop {

@@ -45,7 +45,7 @@ impl RaftLogReader<Types> for Log {
     }
 }
 
-/// The commit index is not stored: a restarted node shows no metadata until a leader has admitted it anyway.
+/// Raft is not told the commit index of the last run: a restarted node shows no metadata until a leader has admitted it anyway.
 impl RaftLogStorage<Types> for Log {
     type LogReader = Self;
 

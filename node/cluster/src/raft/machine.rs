@@ -70,6 +70,7 @@ impl RaftStateMachine<Types> for Machine {
             };
             answers.extend(responder.map(|responder| (responder, verdict)));
         }
+        self.log.store.note_committed(state.last);
         // Whoever gets an answer must find its effect in the state.
         self.state.send_replace(state);
         for (responder, verdict) in answers {
@@ -88,6 +89,7 @@ impl RaftStateMachine<Types> for Machine {
         let snapshot = Snapshot { meta: meta.clone(), snapshot: metadata };
         self.log.observer.logged(meta.last_log_id.map_or(0, |last| last.index));
         self.log.store.save_snapshot(snapshot.clone()).await?;
+        self.log.store.note_committed(meta.last_log_id);
         self.state.send_replace(snapshot.into());
         Ok(())
     }

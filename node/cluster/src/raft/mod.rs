@@ -4,6 +4,7 @@ pub mod folder;
 pub mod log;
 pub mod machine;
 pub mod network;
+mod reserve;
 pub mod store;
 #[cfg(test)]
 mod tests;

@@ -9,13 +9,19 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use firesteel_metadata::{FolderId, Metadata};
 use openraft::EntryPayload;
-use redb::backends::InMemoryBackend;
-use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use parking_lot::Mutex;
+use redb::backends::{FileBackend, InMemoryBackend};
+use redb::{
+    Database, DatabaseError, Durability, ReadableDatabase, ReadableTable, StorageError, TableDefinition,
+    WriteTransaction,
+};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::reserve::{Reserve, ReservedFile};
 use super::{Entry, LogId, Snapshot, SnapshotMeta, Vote};
-use crate::messages::GroupId;
+use crate::messages::{GroupId, LogExtent};
+use crate::status::LogPosition;
 
 /// The log is read back only to catch a peer up, so a cache would mostly be idle memory.
 const CACHE_BYTES: usize = 256 << 10;
@@ -27,6 +33,10 @@ const VOTE: &str = "vote";
 const PURGED: &str = "purged";
 const SNAPSHOT_META: &str = "snapshot-meta";
 const SNAPSHOT: &str = "snapshot";
+/// Written along with later entries, so it lags. Raft never reads it.
+const COMMITTED: &str = "committed";
+/// A persistent cluster's metadata from the generation before, until the first snapshot of this one has come.
+const FORMER: &str = "former";
 
 /// The group that the store's contents belong to, and our id in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +55,8 @@ struct Shared {
     database: Database,
     /// Only handles of this turn may write.
     turn: AtomicU64,
+    committed: Mutex<Option<LogId>>,
+    reserve: Option<Arc<Reserve>>,
     /// `None` in memory. Declared last, so that it outlives the database.
     lock: Option<File>,
 }
@@ -53,23 +65,45 @@ struct Shared {
 type Fallible<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 impl Store {
-    pub fn on_disk(path: &Path, lock: File) -> io::Result<Self> {
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path);
-        Self::new(database.map_err(io::Error::other)?, Some(lock)).map_err(io::Error::other)
+    /// Checks every page. A file that is damaged gives an error of the kind `InvalidData`.
+    pub fn on_disk(path: &Path, reserve: &Path, lock: File) -> io::Result<Self> {
+        let reserve = Arc::new(Reserve::open(reserve)?);
+        let file = File::options().read(true).write(true).create(true).truncate(false).open(path)?;
+        let database = (Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true))
+            .create_with_backend(ReservedFile { file: FileBackend::new(file), reserve: reserve.clone() })
+            .map_err(|error| match error {
+                DatabaseError::Storage(StorageError::Io(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                    error
+                }
+                // The folder's label vouches for the format, so a claim to another is damage too.
+                DatabaseError::Storage(StorageError::Corrupted(_) | StorageError::Io(_))
+                | DatabaseError::UpgradeRequired(_) => io::Error::new(io::ErrorKind::InvalidData, error),
+                error => io::Error::other(error),
+            })?;
+        let store = Self::new(database, Some(reserve.clone()), Some(lock)).map_err(io::Error::other)?;
+        reserve.set_patient(true);
+        Ok(store)
     }
 
     pub fn in_memory() -> io::Result<Self> {
         let database = Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(InMemoryBackend::new());
-        Self::new(database.map_err(io::Error::other)?, None).map_err(io::Error::other)
+        Self::new(database.map_err(io::Error::other)?, None, None).map_err(io::Error::other)
     }
 
-    fn new(database: Database, lock: Option<File>) -> Fallible<Self> {
+    fn new(database: Database, reserve: Option<Arc<Reserve>>, lock: Option<File>) -> Fallible<Self> {
         let mut transaction = database.begin_write()?;
         transaction.set_durability(Durability::None)?;
         transaction.open_table(LOG)?;
-        transaction.open_table(STATE)?;
+        let committed = Mutex::new(get(&transaction.open_table(STATE)?, COMMITTED)?.flatten());
         transaction.commit()?;
-        Ok(Self { shared: Arc::new(Shared { database, turn: AtomicU64::new(0), lock }), turn: 0 })
+        Ok(Self { shared: Arc::new(Shared { database, turn: AtomicU64::new(0), committed, reserve, lock }), turn: 0 })
+    }
+
+    /// Has a write that waits for disk space fail, so that the process can end.
+    pub fn stop_waiting(&self) {
+        if let Some(reserve) = &self.shared.reserve {
+            reserve.set_patient(false);
+        }
     }
 
     /// A handle that alone may write from now on. A Raft that was shut down may still be building a snapshot, which
@@ -106,6 +140,22 @@ impl Store {
         })
     }
 
+    /// Whose log this is and how far it goes, unless the store is blank.
+    pub fn extent(&self) -> io::Result<Option<LogExtent>> {
+        // Held so that the three are of one group.
+        let committed = self.shared.committed.lock();
+        let Some(Enrolment { group, .. }) = self.enrolment()? else { return Ok(None) };
+        let end = self.last_log_id()?.max(*committed);
+        Ok(Some(LogExtent { group, end: LogPosition::of(end), committed: LogPosition::of(*committed) }))
+    }
+
+    pub fn note_committed(&self, last: Option<LogId>) {
+        let mut committed = self.shared.committed.lock();
+        if self.shared.turn.load(Ordering::SeqCst) == self.turn {
+            *committed = last.max(*committed);
+        }
+    }
+
     /// The entries in `range`, up to the one with which they reach `max_bytes`.
     pub fn entries(&self, range: (Bound<u64>, Bound<u64>), max_bytes: usize) -> io::Result<Vec<Entry>> {
         self.read(|transaction| {
@@ -125,14 +175,21 @@ impl Store {
 
     /// The metadata after every entry that we hold, committed or not.
     pub fn replay(&self) -> io::Result<Metadata> {
+        self.replay_watching(|_| {})
+    }
+
+    /// As [`Self::replay`], showing each state on the way.
+    pub fn replay_watching(&self, mut watch: impl FnMut(&Metadata)) -> io::Result<Metadata> {
         let (mut metadata, start) = match self.snapshot()? {
             Some(Snapshot { meta, snapshot }) => (Arc::unwrap_or_clone(snapshot), after(meta.last_log_id)),
-            None => (Metadata::default(), Bound::Unbounded),
+            None => (self.get(FORMER)?.unwrap_or_default(), Bound::Unbounded),
         };
+        watch(&metadata);
         for entry in self.entries((start, Bound::Unbounded), usize::MAX)? {
             if let EntryPayload::Normal(proposal) = entry.payload {
                 // A rejected command changes nothing, here as when it was first applied.
                 let _ = metadata.apply(&proposal.0);
+                watch(&metadata);
             }
         }
         Ok(metadata)
@@ -143,12 +200,13 @@ impl Store {
     }
 
     pub async fn append(&self, entries: Vec<Entry>) -> io::Result<()> {
+        let committed = *self.shared.committed.lock();
         self.write(move |transaction| {
             let mut log = transaction.open_table(LOG)?;
             for entry in entries {
                 log.insert(entry.log_id.index, &serde_json::to_vec(&entry)?[..])?;
             }
-            Ok(())
+            put(transaction, COMMITTED, &committed)
         })
         .await
     }
@@ -180,13 +238,21 @@ impl Store {
 
     /// Drops everything and begins another group, in one step: empty for a node that joins it, and with its first
     /// snapshot for the node that starts it.
+    ///
+    /// A persistent cluster's metadata is set aside and not dropped, or the node that began the new generation could
+    /// take the last of it to its grave.
     pub async fn enrol(&self, enrolment: Enrolment, first: Option<Snapshot>) -> io::Result<()> {
+        let former =
+            Some(self.replay()?).filter(|old| old.is_persistent() && old.cluster_id == enrolment.group.cluster_id);
+        *self.shared.committed.lock() = None;
         self.write(move |transaction| {
             transaction.open_table(LOG)?.retain(|_, _| false)?;
             transaction.open_table(STATE)?.retain(|_, _| false)?;
             if let Some(snapshot) = first {
                 put_snapshot(transaction, &snapshot)?;
                 put(transaction, PURGED, &snapshot.meta.last_log_id)?;
+            } else if let Some(former) = former {
+                put(transaction, FORMER, &former)?;
             }
             put(transaction, ENROLMENT, &enrolment)
         })
@@ -204,7 +270,9 @@ impl Store {
     async fn write(&self, change: impl FnOnce(&WriteTransaction) -> Fallible<()> + Send + 'static) -> io::Result<()> {
         let Self { shared, turn } = self.clone();
         let commit = move || -> Fallible<()> {
-            let transaction = shared.database.begin_write()?;
+            let mut transaction = shared.database.begin_write()?;
+            // Otherwise damage to the last commit would pass for a torn write, and silently undo a vote or an entry.
+            transaction.set_two_phase_commit(true);
             if shared.turn.load(Ordering::SeqCst) != turn {
                 return Err("the store has passed to another group".into());
             }
@@ -212,7 +280,7 @@ impl Store {
             Ok(transaction.commit()?)
         };
         // An fsync must not hold up a thread that serves clients.
-        let result = if self.shared.lock.is_some() { tokio::task::spawn_blocking(commit).await? } else { commit() };
+        let result = if self.shared.lock.is_some() { crate::run_blocking(commit).await? } else { commit() };
         result.map_err(io::Error::other)
     }
 }
@@ -232,6 +300,8 @@ fn put(transaction: &WriteTransaction, key: &str, value: &impl Serialize) -> Fal
 }
 
 fn put_snapshot(transaction: &WriteTransaction, snapshot: &Snapshot) -> Fallible<()> {
+    transaction.open_table(STATE)?.remove(FORMER)?;
+    put(transaction, COMMITTED, &snapshot.meta.last_log_id)?;
     put(transaction, SNAPSHOT_META, &snapshot.meta)?;
     put(transaction, SNAPSHOT, &snapshot.snapshot)
 }

@@ -4,6 +4,9 @@ use std::time::Duration;
 use firesteel_metadata::{FolderId, NodeId};
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
 use tempfile::TempDir;
 
 use super::folder::{self, kept_consistent_id};
@@ -74,10 +77,45 @@ async fn a_folder_keeps_its_ids_and_its_vote() {
     assert_eq!(store.vote().unwrap(), None);
 }
 
+#[tokio::test]
+async fn damage_to_the_store_is_harmless_or_found() {
+    let original = TempDir::new().unwrap();
+    let group = GroupId { cluster_id: uuid::Uuid::nil(), generation: 1, origin: NodeId(1) };
+    let (enrolment, vote) = (Enrolment { folder_id: FolderId(7), group }, |term| Vote::new(term, FolderId(7)));
+    let store = open(&original, "a").unwrap();
+    store.enrol(enrolment, None).await.unwrap();
+    for term in 1..=3 {
+        store.save_vote(vote(term)).await.unwrap();
+    }
+    // As a kill leaves it, and as a stop does.
+    let killed = std::fs::read(original.path().join("group.redb")).unwrap();
+    drop(store);
+    let stopped = std::fs::read(original.path().join("group.redb")).unwrap();
+
+    let (mut rng, mut found) = (StdRng::seed_from_u64(1), 0);
+    let (file, aside) = (original.path().join("group.redb"), original.path().join("group.redb.damaged"));
+    for round in 0..60 {
+        let mut bytes = [&killed, &stopped][round % 2].clone();
+        let in_use: Vec<usize> = (0..bytes.len()).filter(|at| bytes[*at] != 0).collect();
+        let at = *in_use.choose(&mut rng).unwrap();
+        match round % 10 {
+            0 | 1 => bytes.truncate(at + 1),
+            _ => bytes[at] ^= 1 << rng.random_range(0..8),
+        }
+        std::fs::write(&file, bytes).unwrap();
+        let store = open(&original, "a").unwrap();
+        let is_found = std::fs::remove_file(&aside).is_ok();
+        let expected = if is_found { (None, None) } else { (Some(enrolment), Some(vote(3))) };
+        assert_eq!((store.enrolment().unwrap(), store.vote().unwrap()), expected, "round {round}, byte {at}");
+        found += usize::from(is_found);
+    }
+    assert!(found > 12, "only {found} were found, so hardly a flipped bit");
+}
+
 #[test]
 fn a_folder_that_cannot_be_read_is_refused() {
     let dir = TempDir::new().unwrap();
-    std::fs::write(dir.path().join("group.redb"), vec![7; 10_000]).unwrap();
+    std::fs::create_dir(dir.path().join("group.redb")).unwrap();
     assert!(matches!(open(&dir, "a"), Err(Error::Folder { cause, .. }) if cause.contains("group.redb")));
     std::fs::write(dir.path().join("node.json"), "{").unwrap();
     assert!(matches!(open(&dir, "a"), Err(Error::Folder { cause, .. }) if cause.contains("node.json")));

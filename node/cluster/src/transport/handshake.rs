@@ -17,7 +17,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use uuid::Uuid;
 
 use super::net::{self, Stream};
-use crate::messages::{Contact, Presence};
+use crate::messages::{Contact, GroupId, Holding, Presence};
 
 /// For connecting and both greetings together.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -35,6 +35,9 @@ pub struct Greeting {
     pub contact: Contact,
     pub presence: Presence,
     pub purpose: Purpose,
+    /// Only in a survey, and only from a node that is tied to a persistent cluster.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub holding: Option<Holding>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,6 +80,16 @@ impl HandshakeError {
 }
 
 impl Greeting {
+    /// The group that the sender is in, or else the one whose log it keeps for a revival.
+    pub fn group(&self) -> Option<GroupId> {
+        self.presence.group.or_else(|| Some(self.holding?.log?.group))
+    }
+
+    /// The cluster that the sender is in or is tied to.
+    pub fn cluster(&self) -> Option<Uuid> {
+        self.holding.map(|holding| holding.cluster_id).or(self.presence.group.map(|group| group.cluster_id))
+    }
+
     /// Checks that `listener` is who this greeting's sender meant to reach. Both sides come to the same verdict.
     fn reaches(&self, listener: &Self) -> Result<(), HandshakeError> {
         if self.cluster_name != listener.cluster_name {
@@ -152,6 +165,7 @@ mod tests {
             contact: Contact { node_id: NodeId(node), consistent_id: "a".into(), address: ([127, 0, 0, 1], 1).into() },
             presence: Presence::searching(FolderId(1)),
             purpose,
+            holding: None,
         }
     }
 

@@ -3,4 +3,5 @@
 pub mod calls;
 pub mod frames;
 pub mod handshake;
+#[cfg_attr(feature = "simulation", path = "net_simulated.rs")]
 pub mod net;

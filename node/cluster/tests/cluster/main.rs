@@ -5,5 +5,6 @@ mod founding;
 mod links;
 mod proposals;
 mod reform;
+mod revival;
 mod rig;
 mod voting;

@@ -1,12 +1,6 @@
 use firesteel_cluster::{Error, ProposeError};
 
-use crate::rig::{Folders, Node, Rig, note, settle, take_leader, wait_until};
-
-fn kill_together(nodes: impl IntoIterator<Item = Node>) {
-    let nodes: Vec<Node> = nodes.into_iter().collect();
-    nodes.iter().for_each(Node::pause);
-    std::thread::scope(|scope| nodes.into_iter().for_each(|node| drop(scope.spawn(|| drop(node)))));
-}
+use crate::rig::{Folders, Node, Rig, kill_together, note, settle, take_leader, wait_until};
 
 #[test]
 fn a_local_cluster_serves_down_to_its_last_node() {

@@ -11,7 +11,10 @@ use bytes::Bytes;
 use firesteel_cluster::{
     Candidate, Cluster, ClusterConfig, DataPlane, Discovery, DiscoveryError, Founding, Seeds, Survey,
 };
-use firesteel_metadata::{Addresses, BaselinePolicy, ClusterState, Command, MemberStatus, Metadata, NodeId, Settings};
+use firesteel_metadata::{
+    Addresses, BaselinePolicy, ClusterState, Command, DEFAULT_REGION, MemberStatus, Metadata, NodeId, RegionKind,
+    Regions, Settings,
+};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -40,6 +43,7 @@ pub struct Rig {
     pub name: String,
     pub folders: Folders,
     pub baseline: BaselinePolicy,
+    pub regions: Regions,
     /// Nodes listen on loopback either way. With the unspecified address they reach each other there too, but do not
     /// know it, and so behave as on a real network.
     pub advertised: Ipv4Addr,
@@ -90,6 +94,7 @@ impl Rig {
             name: uuid::Uuid::new_v4().to_string(),
             folders,
             baseline: BaselinePolicy::Auto { timeout: Duration::from_secs(3600) },
+            regions: Regions::new(),
             advertised: Ipv4Addr::UNSPECIFIED,
             seeds: Arc::default(),
             root: TempDir::new().unwrap(),
@@ -98,6 +103,11 @@ impl Rig {
 
     pub fn on_loopback(folders: Folders) -> Self {
         Self { advertised: Ipv4Addr::LOCALHOST, ..Self::networked(folders) }
+    }
+
+    /// On loopback, where a memory-only cluster would re-form by itself.
+    pub fn persistent() -> Self {
+        Self { regions: [(DEFAULT_REGION.into(), RegionKind::Persistent)].into(), ..Self::on_loopback(Folders::Kept) }
     }
 
     pub fn folder(&self, number: usize) -> PathBuf {
@@ -123,6 +133,8 @@ impl Rig {
             cluster_name: self.name.clone(),
             discovery: self.seeds.clone(),
             founding: Settings { baseline: self.baseline, state: ClusterState::Active },
+            regions: self.regions.clone(),
+            data_of: None,
         }
     }
 
@@ -161,6 +173,12 @@ pub fn settle(nodes: &[Node], voters: usize) {
                     && node.has_majority_lease(tokio::time::Instant::now())
             })
     });
+}
+
+pub fn kill_together(nodes: impl IntoIterator<Item = Node>) {
+    let nodes: Vec<Node> = nodes.into_iter().collect();
+    nodes.iter().for_each(Node::pause);
+    std::thread::scope(|scope| nodes.into_iter().for_each(|node| drop(scope.spawn(|| drop(node)))));
 }
 
 pub fn take_leader(nodes: &mut Vec<Node>) -> Node {
