@@ -95,6 +95,14 @@ impl Judge {
         if !processes.values().any(|process| *process == ours.node_id) {
             return Err("this pod is not enrolled behind the peers Service".into());
         }
+        for name in &round.record.volumes {
+            if !round.listed.iter().any(|pod| pod.name == *name && processes.contains_key(&pod.uid)) {
+                return Err(format!(
+                    "pod {name} has a volume that may hold a cluster, and has not answered; if that volume is lost, \
+                     delete its claim"
+                ));
+            }
+        }
         for (pod, since) in &self.deleted {
             let gone = match answer(pod)? {
                 Answer::Refused => true,

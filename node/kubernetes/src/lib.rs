@@ -21,6 +21,14 @@
 //! 5. The node writes its **claim** by compare-and-set on the record as read, which fails if a pod has enrolled or
 //!    claimed since. If it then dies before founding, steps 2 to 4 let another go ahead.
 //!
+//! # Retained volumes
+//!
+//! A persistent cluster outlives its members, and the record too if the resource is deleted and made again. A node
+//! whose volume holds one never gets this far, and once it listens no other node does. But a pod whose volume is slow
+//! to attach is in no slice. So the operator names, under the ConfigMap's key `volumes`, every pod that has a volume,
+//! and each of those must answer that it has no cluster. When all volumes have been lost they all do, and the pods
+//! found anew by themselves.
+//!
 //! One assumption remains, the one that StatefulSets make too: whoever force-deletes a pod on an unreachable machine
 //! vouches that the machine is off.
 

@@ -9,6 +9,8 @@ use crate::Error;
 
 /// The key of the ConfigMap that holds the record, as JSON. Absent until the first pod enrols.
 const KEY: &str = "record";
+/// The key under which the operator names the pods that have a volume, one on each line. Nodes only read it.
+const VOLUMES_KEY: &str = "volumes";
 const VERSION: u32 = 1;
 /// How many pods of one name are remembered. A force-deleted pod outlives its object by a few seconds at most, which
 /// is less than three successors take to start and enrol one after the other.
@@ -38,11 +40,14 @@ pub struct Record {
     pub claim: Option<Claim>,
     /// Oldest first.
     pub pods: Vec<Pod>,
+    /// The names of the pods whose volumes may hold a persistent cluster.
+    #[serde(skip)]
+    pub volumes: Vec<String>,
 }
 
 impl Default for Record {
     fn default() -> Self {
-        Self { version: VERSION, claim: None, pods: Vec::new() }
+        Self { version: VERSION, claim: None, pods: Vec::new(), volumes: Vec::new() }
     }
 }
 
@@ -52,9 +57,11 @@ impl Record {
         struct Versioned {
             version: u32,
         }
-        let Some(text) = object.data.as_ref().and_then(|data| data.get(KEY)) else { return Ok(Self::default()) };
+        let text_of = |key| object.data.as_ref().and_then(|data| data.get(key));
+        let volumes = text_of(VOLUMES_KEY).iter().flat_map(|names| names.split_whitespace()).map(Into::into).collect();
+        let Some(text) = text_of(KEY) else { return Ok(Self { volumes, ..Self::default() }) };
         match serde_json::from_str::<Versioned>(text)?.version {
-            VERSION => Ok(serde_json::from_str(text)?),
+            VERSION => Ok(Self { volumes, ..serde_json::from_str(text)? }),
             found => Err(Error::RecordVersion { found, known: VERSION }),
         }
     }
@@ -85,7 +92,7 @@ impl Record {
     /// The record of a new cluster. Pods that are not `listed` were proved gone on the way here.
     pub fn claiming(&self, claim: Claim, listed: &[Pod]) -> Self {
         let pods = self.pods.iter().filter(|pod| listed.iter().any(|other| other.uid == pod.uid)).cloned().collect();
-        Self { version: VERSION, claim: Some(claim), pods }
+        Self { claim: Some(claim), pods, ..self.clone() }
     }
 }
 
@@ -116,6 +123,16 @@ mod tests {
         assert_eq!(Record::read(&ConfigMap::default()).unwrap(), Record::default());
         assert!(matches!(Record::read(&holding("{")), Err(Error::Record(_))));
         assert!(matches!(Record::read(&holding(r#"{"version":2}"#)), Err(Error::RecordVersion { found: 2, .. })));
+    }
+
+    #[test]
+    fn the_operators_list_of_volumes_is_read_and_left_alone() {
+        let data = [(VOLUMES_KEY.to_owned(), "demo-0\ndemo-1\n".to_owned())];
+        let mut object = ConfigMap { data: Some(data.into()), ..ConfigMap::default() };
+        let record = Record::read(&object).unwrap();
+        assert_eq!(record.volumes, ["demo-0", "demo-1"]);
+        Record::default().enrolling(&pod("demo-0", 1)).unwrap().write(&mut object).unwrap();
+        assert_eq!(Record::read(&object).unwrap().volumes, record.volumes);
     }
 
     #[test]

@@ -69,6 +69,23 @@ fn a_pod_that_never_ran_does_not_hold_up_the_founding() {
 }
 
 #[test]
+fn every_pod_with_a_volume_must_say_that_it_is_blank() {
+    // The resource was made anew over its volumes, so the record knows nothing of the other pods.
+    let mut scene = Scene::new([looking(11), Answer::Refused]);
+    (scene.record.pods, scene.record.claim) = (vec![pod(0), pod(1)], None);
+    scene.record.volumes = vec![pod(0).name, pod(1).name, pod(2).name];
+    scene.waits("pod demo-2 has a volume");
+    scene.listed.pop();
+    scene.now += 100 * DELETION_GRACE;
+    scene.waits("pod demo-2 has a volume");
+
+    scene.listed.push(pod(2));
+    scene.record.pods.push(pod(2));
+    scene.answers[2] = looking(12);
+    scene.claims();
+}
+
+#[test]
 fn waits_for_a_claimant_until_it_has_restarted() {
     let mut scene = Scene::new([looking(1), looking(12)]);
     scene.waits("node-1 is founding");
