@@ -18,6 +18,8 @@
 mod coordinate;
 mod kept;
 mod local;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;

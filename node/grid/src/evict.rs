@@ -15,7 +15,9 @@ use parking_lot::Mutex;
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use tokio::sync::Notify;
+use tokio::time::sleep;
 
+use crate::housekeeping::TICK;
 use crate::node::Node;
 use crate::wire::{Address, Reply, Request, Task};
 
@@ -43,20 +45,26 @@ pub(crate) async fn evict(node: Arc<Node>) {
     loop {
         node.evictor.woken.notified().await;
         let asked = std::mem::take(&mut *node.evictor.asked.lock());
+        let mut refused = false;
         for region in &node.config.regions {
             let Some(crowded) = asked.get(region.name()) else { continue };
             // Room is made only when these commit, and choosing more before that would evict too much.
-            join_all(choose(&node, region, crowded).into_iter().map(|(address, keys)| remove(&node, address, keys)))
-                .await;
+            let removals = choose(&node, region, crowded).into_iter().map(|(at, keys)| remove(&node, at, keys));
+            let committed = join_all(removals).await;
+            refused |= !committed.is_empty() && !committed.contains(&true);
+        }
+        if refused {
+            sleep(TICK).await;
         }
     }
 }
 
-async fn remove(node: &Node, (table, partition): (TableId, PartitionId), keys: Vec<(Keyspace, Bytes)>) {
+async fn remove(node: &Node, (table, partition): (TableId, PartitionId), keys: Vec<(Keyspace, Bytes)>) -> bool {
     let (count, address) = (keys.len() as u64, Address { table, partition });
-    if let Some(Reply::Verdict(_)) = node.call_node(node.id, &Request { address, task: Task::Evict(keys) }).await {
-        node.counters.evicted.fetch_add(count, Relaxed);
-    }
+    let reply = node.call_node(node.id, &Request { address, task: Task::Evict(keys) }).await;
+    let committed = matches!(reply, Some(Reply::Verdict(_)));
+    node.counters.evicted.fetch_add(if committed { count } else { 0 }, Relaxed);
+    committed
 }
 
 type Victims = BTreeMap<(TableId, PartitionId), Vec<(Keyspace, Bytes)>>;

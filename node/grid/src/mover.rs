@@ -9,6 +9,7 @@ use std::time::Duration;
 use firesteel_metadata::{Command, Goal, MemberStatus, Reassignment};
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use rand::seq::SliceRandom;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
@@ -87,29 +88,45 @@ fn start_moves(node: &Node, pace: &mut Pace) -> bool {
     let view = node.view.load_full();
     let (roster, now) = (view.metadata.roster(), Instant::now());
     let (mut waiting, mut copying, mut any) = (Vec::new(), HashMap::<_, usize>::default(), false);
+    let mut doubtful = Vec::new();
     for (table, local) in view.metadata.tables.values().zip(view.tables.values()) {
         for (id, assignment) in table.assignments().filter(|(_, assignment)| assignment.primary == Some(node.id)) {
             let wanted = roster.next_move(table.shape, id, assignment);
             any |= wanted.is_some();
             let mut partition = local.lock(id);
-            if partition.replica.assignment().epoch != assignment.epoch || partition.awaits_old_lease(node, now) {
+            if partition.replica.assignment().epoch != assignment.epoch
+                || partition.awaits_old_lease(node, now)
+                || !partition.is_sound()
+            {
                 continue;
             }
             let replica = &partition.replica;
             let newcomer = |goal: &Goal| goal.in_sync.iter().copied().find(|node| !assignment.in_sync.contains(node));
+            let strain_on = |to| node.conditions.strain_on(to, local.region.name());
             match (replica.goal(), wanted) {
                 (Some(goal), wanted) if Some(goal) != wanted.as_ref() => {
                     partition.act(node, |replica, out| replica.abandon(out))
                 }
                 (Some(goal), _) => *copying.entry(newcomer(goal)).or_default() += usize::from(replica.is_copying()),
                 (None, Some(goal)) => match (newcomer(&goal), replica.content().store().usage().entries) {
-                    (Some(to), 1..) => waiting.push((local, id, assignment.epoch, goal, to)),
+                    (Some(to), _) if strain_on(to) == Some(Strain::DiskStuck) => {}
+                    (Some(to), 1..) => match strain_on(to) {
+                        None | Some(Strain::Crowded) => waiting.push((local, id, assignment.epoch, goal, to)),
+                        // What it has on disk may be current, or need only removes.
+                        Some(Strain::DiskFull) if local.is_persistent() => {
+                            doubtful.push((local, id, assignment.epoch, goal, to));
+                        }
+                        Some(_) => {}
+                    },
                     _ => partition.act(node, |replica, out| replica.pursue(goal, out)),
                 },
                 (None, None) => {}
             }
         }
     }
+    // Those that do not fit must not keep the others from being tried.
+    doubtful.shuffle(&mut rand::rng());
+    waiting.append(&mut doubtful);
     // What a stopping node has not handed over when its time is up is lost.
     let unpaced = roster.status(node.id) == MemberStatus::Stopping;
     for (local, id, epoch, goal, to) in waiting {
@@ -117,7 +134,7 @@ fn start_moves(node: &Node, pace: &mut Pace) -> bool {
             break;
         }
         let copying = copying.entry(Some(to)).or_default();
-        if *copying >= COPIES_PER_PEER || node.conditions.strain_on(to, local.region.name()) > Some(Strain::Crowded) {
+        if *copying >= COPIES_PER_PEER {
             continue;
         }
         let mut partition = local.lock(id);

@@ -17,7 +17,7 @@ use crate::GridConfig;
 use crate::barrier::Barrier;
 use crate::calls::Calls;
 use crate::capture::Captures;
-use crate::condition::{Conditions, Strain};
+use crate::condition::Conditions;
 use crate::early::{EarlyMessages, Held};
 use crate::evict::Evictor;
 use crate::finished::Origins;
@@ -177,9 +177,8 @@ impl Node {
             (message.address.partition, matches!(message.envelope.message, Message::ChunkLoaded { .. }));
         match view.tables.get(&message.address.table) {
             Some(table) => {
-                // A busy log slows a transfer by itself, since each piece is answered only once it is durable.
-                let takes = |strain| strain == Strain::Crowded || (strain == Strain::DiskBusy && table.is_persistent());
-                if chunk.is_some_and(|(bytes, _)| bytes > 0 && !Strain::of(&table.region).is_none_or(takes)) {
+                if matches!(&message.envelope.message, Message::Chunk(chunk) if !table.admits(partition, &chunk.piece))
+                {
                     return;
                 }
                 let result = table.lock(partition).act(self, |replica, out| {

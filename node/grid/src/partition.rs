@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use firesteel_metadata::{Assignment, Epoch, Goal, NodeId, Reassignment};
 use firesteel_replication::planted::Bug;
-use firesteel_replication::{Envelope, Message, Outbox, Payload, Refusal, Replica, RequestId, Transition};
+use firesteel_replication::{Content, Envelope, Message, Outbox, Payload, Refusal, Replica, RequestId, Transition};
 use firesteel_storage::{Entry, Fault, Keyspace, Timestamp};
 use tokio::time::Instant;
 
@@ -33,6 +33,8 @@ pub(crate) struct Partition {
     /// This node has asked to be taken out of the in-sync set in this epoch, so another may be promoted at any time.
     pub forfeited: bool,
     pub known_damaged: bool,
+    /// The disk had no room for what would bring this copy up to date.
+    pub starved: bool,
 }
 
 impl Partition {
@@ -47,6 +49,7 @@ impl Partition {
             clock: Timestamp(0),
             forfeited: false,
             known_damaged: false,
+            starved: false,
         }
     }
 
@@ -69,8 +72,13 @@ impl Partition {
     #[inline]
     pub fn act<R>(&mut self, node: &Node, action: impl FnOnce(&mut Replica<Shard>, &mut Effects) -> R) -> R {
         let held = self.replica.content().is_persistent().then(Vec::new);
-        let mut effects = Effects { node, address: self.address, held, ends_a_copy: false };
+        let mut effects = Effects { node, address: self.address, held, proposal: None, ends_a_copy: false };
         let result = action(&mut self.replica, &mut effects);
+        // A copy that is about to be given up must not push out a sound one. Giving it up ends the epoch anyway.
+        if let Some((epoch, goal)) = effects.proposal.filter(|_| self.is_sound()) {
+            let Address { table, partition } = self.address;
+            node.mover.propose(Reassignment { table, partition, epoch, goal });
+        }
         if let (Some(held), Some(barrier)) = (effects.held, &node.barrier) {
             for outgoing in held {
                 let logged = self.replica.content().store().logged();
@@ -82,6 +90,10 @@ impl Partition {
             }
         }
         result
+    }
+
+    pub fn is_sound(&self) -> bool {
+        !self.forfeited && !self.replica.content().is_damaged()
     }
 
     /// Orders a change that nobody waits for. A refusal leaves it undone.
@@ -170,6 +182,7 @@ pub(crate) struct Effects<'a> {
     address: Address,
     /// Where the content is persistent: what has to wait until that is durable.
     held: Option<Vec<Outgoing>>,
+    proposal: Option<(Epoch, Goal)>,
     /// Whether the replica is loading the last piece of a transfer.
     pub ends_a_copy: bool,
 }
@@ -200,7 +213,6 @@ impl Outbox<Shard> for Effects<'_> {
     }
 
     fn propose(&mut self, epoch: Epoch, goal: Goal) {
-        let Address { table, partition } = self.address;
-        self.node.mover.propose(Reassignment { table, partition, epoch, goal });
+        self.proposal = Some((epoch, goal));
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use firesteel_metadata::{Assignment, Command, Offer, PartitionAt, Position, Trust};
 use firesteel_replication::{Content, Mark};
-use firesteel_storage::{Disk, LogPosition, Standing};
+use firesteel_storage::{Disk, Standing};
 use tokio::time::sleep;
 use tracing::warn;
 
@@ -19,16 +19,14 @@ use crate::shard::Shard;
 pub(crate) async fn offer_copies(node: Arc<Node>) {
     let mut versions = node.cluster.watch();
     node.cluster.joined().await;
-    while let Some(barrier) = &node.barrier {
+    while let Some(disk) = node.config.disk() {
         versions.mark_unchanged();
-        let (offers, logged) = gather(&node, &barrier.disk);
+        let offers = gather(&node, disk);
         if offers.is_empty() {
             node.recovered.send_replace(true);
             if versions.changed().await.is_err() {
                 return;
             }
-        } else if !barrier.has_passed(logged) {
-            sleep(TICK).await;
         } else if let Err(error) = node.cluster.propose(Command::Offer(offers)).await {
             warn!(%error, "cannot offer the partitions on this node's disk yet");
             sleep(TICK).await;
@@ -37,20 +35,18 @@ pub(crate) async fn offer_copies(node: Arc<Node>) {
     node.recovered.send_replace(true);
 }
 
-/// The offers that are due, and how far the log must be durable for them to be true.
-fn gather(node: &Node, disk: &Disk) -> (Vec<(PartitionAt, Offer)>, LogPosition) {
-    let (view, mut offers, mut logged) = (node.view.load(), Vec::new(), LogPosition::default());
+/// The offers that are due. Their last changes need not be durable yet: none of those was acknowledged, and a copy
+/// that is taken up tells of them only once they are.
+fn gather(node: &Node, disk: &Disk) -> Vec<(PartitionAt, Offer)> {
+    let (view, mut offers) = (node.view.load(), Vec::new());
     let roster = view.metadata.roster();
     let tables = view.metadata.tables.values().zip(view.tables.values());
     for (table, local) in tables.filter(|(table, _)| table.shape.persistent && roster.status(node.id).is_live()) {
         for (id, now) in table.assignments().filter(|(id, now)| now.primary.is_none() && !table.has_offer(*id, node.id))
         {
-            let partition = local.lock(id);
-            let shard = partition.replica.content();
-            let copy = judge(disk, shard, now);
+            let copy = judge(disk, local.lock(id).replica.content(), now);
             let is_awaited = now.holders().any(|run| roster.successor(run) == Some(node.id));
             if (copy.is_some() || is_awaited) && offers.len() < MAX_PROPOSAL {
-                logged = logged.max(shard.store().logged());
                 offers.push((
                     PartitionAt { table: local.id, partition: id, epoch: now.epoch },
                     Offer { node: node.id, copy },
@@ -58,7 +54,7 @@ fn gather(node: &Node, disk: &Disk) -> (Vec<(PartitionAt, Offer)>, LogPosition) 
             }
         }
     }
-    (offers, logged)
+    offers
 }
 
 fn judge(disk: &Disk, shard: &Shard, unserved: &Assignment) -> Option<(Trust, Position)> {
@@ -69,7 +65,10 @@ fn judge(disk: &Disk, shard: &Shard, unserved: &Assignment) -> Option<(Trust, Po
     let trust = unserved.holders().filter_map(|run| disk.standing(run.0)).map(trust_in).max();
     match shard.mark() {
         _ if shard.is_damaged() => None,
-        Some(Mark { born, position }) if born == unserved.born => Some((trust.unwrap_or(Trust::Stale), position?)),
+        Some(Mark { born, position }) if born == unserved.born => match position {
+            Some(position) => Some((trust.unwrap_or(Trust::Stale), position)),
+            None => shard.holds_anything().then_some((Trust::Partial, Position::default())),
+        },
         Some(Mark { born, .. }) if born > unserved.born => None,
         // A holder has sealed nothing in this history if nothing was ever written in it.
         Some(_) | None => Some((trust?, Position::default())),

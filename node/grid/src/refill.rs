@@ -34,6 +34,12 @@ pub(crate) enum Piece {
     },
 }
 
+impl Piece {
+    pub fn has_entries(&self) -> bool {
+        matches!(self, Self::Afresh(entries) | Self::Entries { entries, .. } if !entries.is_empty())
+    }
+}
+
 impl Payload for Piece {
     fn bytes(&self) -> usize {
         let sum = |entries: &[(Keyspace, Entry)]| entries.iter().map(|(_, entry)| entry.bytes()).sum::<usize>();

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use firesteel_metadata::{Command, PartitionAt, Roster};
-use firesteel_replication::Content;
 use tokio::time::{Instant, sleep};
 use tracing::{error, warn};
 
@@ -65,8 +64,11 @@ impl<'a> Inspection<'a> {
                 let roster = self.roster.get_or_init(|| self.view.metadata.roster());
                 roster.owns(node.id, self.view.metadata.tables[&address.table].shape, address.partition)
             };
-            if fault.is_some() || (shard.mark().is_some() && !is_owner()) {
-                partition.replica.content_mut().clear();
+            // Removes do not reach a copy that is out of sync, so on a full disk it would never make room by itself.
+            let is_in_the_way = std::mem::take(&mut partition.starved);
+            if fault.is_some() || (shard.holds_anything() && (is_in_the_way || !is_owner())) {
+                let born = assignment.born;
+                partition.replica.content_mut().discard(born);
             }
         }
     }

@@ -122,7 +122,7 @@ impl Node {
         None
     }
 
-    async fn attempt(
+    pub(crate) async fn attempt(
         &self,
         call: &Call<'_>,
         (to, term): (NodeId, Epoch),

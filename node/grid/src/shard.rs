@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use firesteel_metadata::{Epoch, Position};
-use firesteel_replication::{Content, Mark, Seq};
+use firesteel_replication::{Content, Mark, Payload, Seq};
 use firesteel_storage::{Backing, Entry, Fault, Keyspace, Region, SlotName, Store, Timestamp};
 
 use crate::change::{Change, Verdict};
@@ -19,12 +19,21 @@ pub(crate) struct Shard {
     keyspaces: Arc<Keyspaces>,
     pub checkpoints: Checkpoints,
     comparison: Option<Box<Comparison>>,
+    /// Whether the piece that was loaded last changed nothing, so that the mark from before still holds.
+    unchanged: bool,
 }
 
 impl Shard {
     pub fn open(region: &Arc<Region>, slot: SlotName, keyspaces: Arc<Keyspaces>) -> Self {
         let persistent = matches!(region.backing(), Backing::Persistent(_));
-        Self { store: region.open(slot), persistent, keyspaces, checkpoints: Checkpoints::default(), comparison: None }
+        Self {
+            store: region.open(slot),
+            persistent,
+            keyspaces,
+            checkpoints: Checkpoints::default(),
+            comparison: None,
+            unchanged: false,
+        }
     }
 
     #[inline]
@@ -90,7 +99,22 @@ impl Shard {
         }
     }
 
+    /// Whether it holds entries, or is a whole copy.
+    pub fn holds_anything(&self) -> bool {
+        self.store.usage().entries > 0 || self.mark().is_some_and(|mark| mark.position.is_some())
+    }
+
+    /// Deletes a copy. A blank store would pass for a partition that was never written to, so a mark stays.
+    pub fn discard(&mut self, born: Epoch) {
+        self.clear();
+        self.store.seal(firesteel_storage::Mark { born: born.0, position: None });
+    }
+
     fn try_load(&mut self, piece: Piece) -> Result<Receipt, Fault> {
+        self.unchanged = match &piece {
+            Piece::Afresh(_) => false,
+            Piece::Compare(_) | Piece::Entries { .. } => piece.bytes() == 0,
+        };
         let (entries, stale) = match piece {
             Piece::Compare(mark) if self.mark() == Some(mark) => return Ok(Receipt::Same),
             Piece::Compare(_) => return self.comparison.insert(Box::new(Comparison::new(&*self.store))).next_window(),
@@ -132,7 +156,7 @@ impl Content for Shard {
 
     #[inline]
     fn seal(&mut self, Mark { born, position }: Mark) {
-        if self.persistent {
+        if self.persistent && (position.is_some() || !self.unchanged) {
             let position = position.map(|Position { term, seq }| (term.0, seq.0));
             self.store.seal(firesteel_storage::Mark { born: born.0, position });
         }

@@ -11,6 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::condition::Strain;
 use crate::node::Node;
 use crate::partition::Partition;
+use crate::refill::Piece;
 use crate::shard::Shard;
 use crate::wire::Address;
 
@@ -67,6 +68,22 @@ impl LocalTable {
             node.conditions.report();
         }
         strain
+    }
+
+    /// Whether there is room for a piece of that partition. One that is refused is sent again for a few seconds.
+    pub fn admits(&self, partition: PartitionId, piece: &Piece) -> bool {
+        match Strain::of(&self.region) {
+            Some(Strain::DiskStuck) => false,
+            None | Some(Strain::Crowded) => true,
+            _ if !piece.has_entries() => true,
+            // A busy log slows a transfer by itself, since each piece is answered only once it is durable.
+            Some(Strain::DiskBusy) => self.is_persistent(),
+            Some(Strain::DiskFull) => {
+                self.lock(partition).starved = true;
+                false
+            }
+            Some(Strain::Overcrowded | Strain::MemoryFull) => false,
+        }
     }
 
     /// Gives each partition whose assignment has changed since `old` its new one.

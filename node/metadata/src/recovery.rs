@@ -16,13 +16,15 @@ use crate::{Assignment, Epoch, Member, Metadata, NodeId, PartitionAt, PartitionI
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Offer {
     pub node: NodeId,
-    /// None if it has no whole copy, so that nobody need wait for it.
+    /// None if it has no copy, so that nobody need wait for it.
     pub copy: Option<(Trust, Position)>,
 }
 
 /// How far a copy can be relied on, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Trust {
+    /// It was being filled, so it has some entries of one time and some of another. Only a reset takes it.
+    Partial,
     /// Writes may have been acknowledged without it. Only a reset takes it.
     Stale,
     /// It had every acknowledged write, but its machine went down before the last were synced.
@@ -86,7 +88,7 @@ pub(crate) fn are_conclusive(roster: &Roster, unserved: &Assignment, offers: &[O
     match offers.iter().filter_map(|offer| offer.copy).max() {
         Some((Trust::Complete, _)) => true,
         Some((Trust::MayLackTail, _)) => silent(roster, unserved, offers).next().is_none(),
-        Some((Trust::Stale, _)) | None => false,
+        Some((Trust::Partial | Trust::Stale, _)) | None => false,
     }
 }
 
@@ -98,8 +100,9 @@ pub(crate) fn recovered(
     offers: &[Offer],
     epoch: Epoch,
 ) -> Option<Assignment> {
-    let (_, best) = offers.iter().filter_map(|offer| offer.copy).max()?;
-    let equals = offers.iter().filter(|offer| offer.copy.is_some_and(|(_, position)| position == best));
+    let ((_, best), winner) = offers.iter().filter_map(|offer| Some((offer.copy?, offer.node))).max()?;
+    let is_equal = |(trust, position)| trust != Trust::Partial && position == best;
+    let equals = offers.iter().filter(|offer| offer.node == winner || offer.copy.is_some_and(is_equal));
     let mut in_sync: Nodes = equals.map(|offer| offer.node).collect();
     roster.sort_by_fitness(partition, &mut in_sync);
     let (primary, born) = (Some(in_sync[0]), unserved.born);

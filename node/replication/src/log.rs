@@ -55,6 +55,11 @@ impl<C: Content> Log<C> {
             // Damage that was found after this copy was offered must not pass for an empty partition.
             _ if assignment.recovered > assignment.born && self.content.is_damaged() => {}
             Some(Mark { born, position: Some(position) }) if born == self.born => self.skip_to(position),
+            // A reset has settled for a copy that was half filled. No other ever had this content.
+            Some(Mark { born, position: None }) if born == self.born && assignment.recovered > born => {
+                self.skip_to(Position { term: assignment.recovered, seq: Seq(0) });
+                self.content.seal(Mark { born, position: Some(self.applied) });
+            }
             _ => self.content.clear(),
         }
     }

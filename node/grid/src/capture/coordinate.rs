@@ -1,9 +1,10 @@
 //! Making a capture, and reading it from the nodes that keep it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
-use firesteel_metadata::{Metadata, NodeId, PartitionId, TableId};
+use firesteel_metadata::{Epoch, MemberStatus, Metadata, NodeId, PartitionId, TableId};
 use firesteel_storage::Keyspace;
 use futures::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep, timeout};
@@ -27,6 +28,8 @@ const ATTEMPT_PAUSE: Duration = Duration::from_millis(500);
 const ROUND_PAUSE: Duration = Duration::from_millis(2);
 /// Writes are not held on for partitions that stay out of reach for this long, as in a failover.
 const MAX_STALL: Duration = Duration::from_secs(1);
+/// A page may hold the largest entry, which a slow link would never deliver if it were asked for again every second.
+const PAGE_PATIENCE_TICKS: u32 = 100;
 
 impl Grid {
     /// Captures every cache. The caller [reads](Self::capture_page) each part, [renews](Self::renew_capture) those that
@@ -53,7 +56,7 @@ impl Grid {
         }
     }
 
-    /// Pages are numbered from 0 and read in order. The latest may be asked for again.
+    /// Pages are numbered from 0 and read in order. The latest may be asked for again, as after [`Error::NoAnswer`].
     pub async fn capture_page(&self, id: CaptureId, part: NodeId, number: u64) -> Result<CapturePage, CaptureError> {
         match ask(&self.node, part, id, Step::Page(number)).await? {
             Answer::Page(page) => Ok(page),
@@ -170,7 +173,7 @@ impl Attempt<'_> {
         Ok(())
     }
 
-    async fn confirmed_metadata(&self) -> Result<std::sync::Arc<Metadata>, Error> {
+    async fn confirmed_metadata(&self) -> Result<Arc<Metadata>, Error> {
         self.node.cluster.catch_up().await?;
         Ok(self.node.view.load().metadata.clone())
     }
@@ -210,12 +213,19 @@ fn by_primary(metadata: &Metadata, slots: &BTreeSet<Slot>) -> Result<BTreeMap<No
 
 async fn ask(node: &Node, to: NodeId, id: CaptureId, step: Step) -> Result<Answer, CaptureError> {
     let refused = |refusal| CaptureError::Refused { node: node.view.load().metadata.name_of(to), refusal };
-    if node.view.load().metadata.roster().status(to) == firesteel_metadata::MemberStatus::Gone {
+    if node.view.load().metadata.roster().status(to) == MemberStatus::Gone {
         return Err(refused(CaptureRefusal::Unknown));
     }
     // The task is for the node, and about no partition.
     let address = Address { table: TableId(0), partition: PartitionId::of_hash(0) };
-    match node.call_node_surely(to, &Request { address, task: Task::Capture(CaptureTask { id, step }) }).await {
+    let is_page = matches!(step, Step::Page(_));
+    let request = Request { address, task: Task::Capture(CaptureTask { id, step }) };
+    let reply = if is_page {
+        node.attempt(&node.calls.open(), (to, Epoch::default()), &request, PAGE_PATIENCE_TICKS).await
+    } else {
+        node.call_node_surely(to, &request).await
+    };
+    match reply {
         Some(Reply::Capture(CaptureReply(answer))) => answer.map_err(refused),
         _ => Err(no_answer(node, to)),
     }

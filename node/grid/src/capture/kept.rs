@@ -69,6 +69,8 @@ impl Piece {
 pub(super) struct Part {
     /// Once reading has begun, from the last to the first.
     pieces: Vec<Piece>,
+    /// How many entries they shared when they were added.
+    shared: usize,
     pages_cut: u64,
     /// For a reader whose answer was lost.
     last_page: Option<CapturePage>,
@@ -78,6 +80,7 @@ pub(super) struct Part {
 
 impl Part {
     pub fn add(&mut self, piece: Piece) {
+        self.shared += piece.shared.len();
         self.pieces.push(piece);
     }
 
@@ -113,9 +116,12 @@ impl Part {
     /// An estimate of the memory that only this part keeps in use: its lists, and the entries that the stores have
     /// since replaced, removed or evicted.
     pub fn pinned_bytes(&mut self) -> u64 {
-        let stride = self.pieces.iter().map(|piece| piece.shared.len()).sum::<usize>() / SAMPLES + 1;
+        // With thousands of caches there are too many pieces to look at each. Every `skip`th stands for its neighbours.
+        let skip = self.pieces.len() / SAMPLES + 1;
+        let stride = self.shared / skip / SAMPLES + 1;
         self.rounds += 1;
-        self.pieces.iter().map(|piece| piece.pinned_bytes(stride, self.rounds)).sum()
+        let pieces = self.pieces.iter().skip(self.rounds % skip).step_by(skip);
+        pieces.map(|piece| piece.pinned_bytes(stride, self.rounds)).sum::<u64>() * skip as u64
     }
 
     /// Frees it on a thread of its own, since it may be the last to hold millions of entries.
@@ -183,17 +189,15 @@ mod tests {
 
     #[test]
     fn a_part_pins_what_the_store_has_let_go_of() {
-        let mut store = entries(50_000, 984);
-        let mut part = Part::default();
-        store.chunks(500).for_each(|partition| part.add(piece(1, partition)));
-        let lists = part.pinned_bytes();
-        assert!((400_000..420_000).contains(&lists), "{lists}");
-        let mut index = 0;
-        store.retain(|_| {
-            index += 1;
-            index % 4 != 0
-        });
-        let pinned = part.pinned_bytes() - lists;
-        assert!((11_500_000..13_500_000).contains(&pinned), "{pinned}");
+        for piece_entries in [500, 2] {
+            let mut store = entries(50_000, 984);
+            let mut part = Part::default();
+            store.chunks(piece_entries).for_each(|partition| part.add(piece(1, partition)));
+            let lists = part.pinned_bytes();
+            assert_eq!(lists as usize, 50_000 * 8 + 50_000 / piece_entries * size_of::<Piece>());
+            store.retain(|entry| entry.fingerprint() % 4 != 0);
+            let pinned = part.pinned_bytes() - lists;
+            assert!((11_500_000..13_500_000).contains(&pinned), "{pinned}");
+        }
     }
 }

@@ -1,5 +1,4 @@
 use firesteel_metadata::Metadata;
-use firesteel_replication::Payload;
 use firesteel_storage::{Disk, DiskConfig};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -110,6 +109,28 @@ fn a_copy_on_disk_is_sent_only_what_it_lacks() {
         disk.write_log();
         disk.maintain();
     }
+}
+
+#[test]
+fn a_copy_keeps_its_mark_until_a_piece_changes_it_and_is_never_blank_after_a_discard() {
+    let folder = tempfile::tempdir().unwrap();
+    let disk =
+        Disk::open(DiskConfig { folder: folder.path().into(), ballast: false, ..DiskConfig::default() }).unwrap();
+    let mut shard = open(Backing::Persistent(disk), 0);
+    let at = |seq| Mark { born: Epoch(1), position: Some(Position { term: Epoch(1), seq: Seq(seq) }) };
+    let filling = Mark { born: Epoch(1), position: None };
+    shard.apply(&put(1, b"a", None));
+    shard.seal(at(1));
+    for (piece, mark) in
+        [(Piece::Compare(at(2)), at(1)), (Piece::Entries { entries: vec![], stale: Some(vec![0]) }, filling)]
+    {
+        shard.load(piece).unwrap();
+        shard.seal(filling);
+        assert_eq!(shard.mark(), Some(mark));
+    }
+    shard.seal(at(2));
+    shard.discard(Epoch(1));
+    assert_eq!((shard.mark(), shard.holds_anything()), (Some(filling), false));
 }
 
 #[test]

@@ -117,6 +117,20 @@ fn a_stale_copy_wins_only_by_a_reset() {
 }
 
 #[test]
+fn a_reset_takes_one_half_filled_copy_rather_than_none() {
+    let mut metadata = cluster(2, 1);
+    for seat in [1, 2] {
+        start(&mut metadata, seat, 1);
+    }
+    for node in [101, 102] {
+        offer(&mut metadata, node, Some((Trust::Partial, 0)));
+    }
+    assert_served_by(&metadata, &[]);
+    metadata.apply(&Command::ResetLost).unwrap();
+    assert_served_by(&metadata, &[102]);
+}
+
+#[test]
 fn a_node_that_came_back_with_an_empty_disk_may_still_bring_the_right_one() {
     let mut metadata = cluster(1, 0);
     start(&mut metadata, 1, 1);
