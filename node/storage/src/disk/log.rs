@@ -313,7 +313,7 @@ impl Log {
         self.sync_with(journal, File::sync_data);
     }
 
-    pub(super) fn sync_with(&self, journal: &Journal, sync: impl Fn(&File) -> std::io::Result<()>) {
+    fn sync_with(&self, journal: &Journal, sync: impl Fn(&File) -> std::io::Result<()>) {
         let _syncing = self.syncing.lock();
         let state = self.state.lock();
         let (synced, written) = (state.synced, state.written);
@@ -399,5 +399,42 @@ impl Log {
             }
         }
         self.write_reach(Reach { boot: 0, ..state.reach })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::{Backing, Disk, DiskConfig, Durability, Entry, Keyspace, Mark, Pressure, Region, SlotName};
+
+    #[test]
+    fn after_a_failed_sync_only_a_checkpoint_makes_writes_durable() {
+        let folder = tempfile::tempdir().unwrap();
+        let config = DiskConfig { folder: folder.path().into(), durability: Durability::Fsync, ..Default::default() };
+        let open = || {
+            let disk = Disk::open(config.clone()).unwrap();
+            let region = Region::new("test", 0, Backing::Persistent(disk.clone()));
+            (disk, region.open(SlotName { table: 0, partition: 0 }))
+        };
+        let (disk, mut store) = open();
+        let mut put = |key: u8| {
+            store.put(Keyspace(0), Entry::new(&[key], b"", None));
+            store.seal(Mark { born: 0, position: None });
+            disk.write_log();
+            store.logged()
+        };
+        let first = put(1);
+        let log = disk.engine.log.get().unwrap();
+        log.sync_with(&disk.engine.journal, |_| Err(std::io::Error::other("the pages are gone")));
+        let second = put(2);
+        disk.sync_log();
+        assert!(disk.durable() < first && disk.pressure() == Pressure::Stuck);
+
+        disk.maintain();
+        assert_eq!((disk.durable(), disk.stats().log_bytes), (second, 0));
+        let third = put(3);
+        disk.sync_log();
+        assert_eq!((disk.durable(), disk.pressure()), (third, Pressure::None));
+        disk.cut_power(0.0);
+        assert_eq!(open().1.usage().entries, 3);
     }
 }
