@@ -1,10 +1,11 @@
-//! The only module that touches sockets or the resolver, so that a simulator can stand in for both.
+//! The only module that touches sockets, the resolver or other threads, so that a simulator can stand in for them.
 
 use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 pub use tokio::net::TcpStream as Stream;
+pub use tokio::task::spawn_blocking as run_blocking;
 
 /// A resolver that hangs must not stop the search through the other seeds.
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(2);

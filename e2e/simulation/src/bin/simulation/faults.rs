@@ -1,0 +1,254 @@
+//! The faults, how each is drawn, and how each ends. Which of them may be combined is for [`crate::episodes`].
+
+use std::time::Duration;
+
+use anyhow::Result;
+use firesteel_metadata::BaselineChange;
+use rand::Rng;
+use rand::seq::SliceRandom;
+use tracing::info;
+
+use crate::clock::{self, RATES, between, millis};
+use crate::network::{self, Link};
+use crate::setup::{Storage, Wiring, name, pick};
+use crate::world::World;
+
+/// The requests that follow a fault, which span about one lease.
+const BURST_AT_FAULT: u32 = 36;
+const BURST_AT_REPAIR: u32 = 12;
+/// How often a restart looks whether the process before it has exited.
+const RESTART_RETRY: Duration = millis(50);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// SIGKILL.
+    Kill,
+    /// The machine falls silent, and its log loses some or all of what was not synced.
+    PowerCut,
+    /// A kill, after which the data folder is empty.
+    LostDisk,
+    /// SIGTERM.
+    Stop,
+    /// SIGSTOP.
+    Pause,
+    SlowDisk,
+    ClockDrift,
+    WallClockStep,
+    /// Nothing passes between the node and any other.
+    Isolation,
+    /// The nodes fall into two sides.
+    Split,
+    /// The node cannot send to some or all others, or they to it.
+    OneWayCut,
+    /// The node and one other lose each other, and both reach the rest.
+    PartialCut,
+    /// The node can be called but cannot call.
+    NoDialling,
+    SlowLink,
+    ConnectionReset,
+    BaselineChange,
+}
+
+#[derive(Debug)]
+enum Repair {
+    Start(usize),
+    Resume(usize),
+    Disk(usize),
+    Links(Vec<(usize, usize)>),
+}
+
+/// The faults of one episode, with the times at which they end.
+pub struct Havoc<'a> {
+    pub world: &'a mut World,
+    /// A baseline change leaves at least this many seats.
+    pub min_seats: usize,
+    /// Whether a power cut may take acknowledged writes with it, as in log-only mode it does once it hits all copies.
+    pub may_lose_tails: bool,
+    /// Whether cuts are silent and last until every process is back.
+    pub lasting_cuts: bool,
+    repairs: Vec<(Duration, Repair)>,
+}
+
+impl<'a> Havoc<'a> {
+    pub fn new(world: &'a mut World) -> Self {
+        Self { world, min_seats: 1, may_lose_tails: false, lasting_cuts: false, repairs: Vec::new() }
+    }
+
+    /// Inflicts the fault on the machine, or around it.
+    pub fn inflict(&mut self, fault: Fault, machine: usize) -> Result<()> {
+        let world = &mut *self.world;
+        let (rng, target) = (&mut world.rng, &mut world.machines[machine]);
+        let needs_process = matches!(fault, Fault::Kill | Fault::PowerCut | Fault::Stop | Fault::Pause);
+        if needs_process && target.process().is_none() || fault == Fault::BaselineChange && target.serving().is_none() {
+            return Ok(());
+        }
+        let mut others: Vec<usize> = (0..world.setup.nodes).filter(|other| *other != machine).collect();
+        others.shuffle(rng);
+        let one_other = &others[..others.len().min(1)];
+        let some_others = &others[..rng.random_range(one_other.len()..=others.len())];
+        let rejects = world.setup.wiring == Wiring::Firewalled && !self.lasting_cuts && rng.random_bool(0.7);
+        let cut = if rejects { Link::Rejecting } else { Link::Dropping };
+        info!("{fault:?} at n{machine}");
+        let repair = match fault {
+            Fault::Kill => target.kill().map(|()| Some(Repair::Start(machine)))?,
+            Fault::PowerCut => {
+                if self.may_lose_tails && world.setup.storage == Storage::LogOnly {
+                    world.workload.ledger.lock().history.forgive(target.synced_at(), clock::now());
+                }
+                target.cut_power().map(|()| Some(Repair::Start(machine)))?
+            }
+            Fault::LostDisk => {
+                let repair = target.process().map(|_| Repair::Start(machine));
+                target.kill()?;
+                target.wipe().map(|()| repair)?
+            }
+            Fault::Stop => {
+                target.ask_to_stop();
+                Some(Repair::Start(machine))
+            }
+            Fault::Pause => {
+                target.set_paused(true);
+                Some(Repair::Resume(machine))
+            }
+            Fault::SlowDisk => {
+                target.disk_stall = between(rng, millis(10), millis(1000));
+                Some(Repair::Disk(machine))
+            }
+            Fault::ClockDrift => {
+                let rate = pick(rng, &[*RATES.start(), *RATES.end()]);
+                target.adjust_clock(|clock| clock.set_rate(rate));
+                None
+            }
+            Fault::WallClockStep => {
+                let (skew, ahead) = (between(rng, millis(10), Duration::from_secs(86_400)), rng.random());
+                target.adjust_clock(|clock| clock.set_skew(skew, ahead));
+                None
+            }
+            Fault::Isolation => set_links(both_ways(&[machine], &others), cut),
+            Fault::Split => {
+                let (near, far) = others.split_at(others.len().saturating_sub(1) / 2);
+                set_links(both_ways(&[near, &[machine]].concat(), far), cut)
+            }
+            Fault::OneWayCut if rng.random() => set_links(one_way(&[machine], some_others), cut),
+            Fault::OneWayCut => set_links(one_way(some_others, &[machine]), cut),
+            Fault::PartialCut => set_links(both_ways(&[machine], one_other), cut),
+            Fault::NoDialling => set_links(one_way(&[machine], some_others), Link::NoDialling),
+            Fault::SlowLink => {
+                set_links(both_ways(&[machine], some_others), Link::Slow(between(rng, millis(20), millis(1200))))
+            }
+            Fault::ConnectionReset => {
+                network::with(|network| some_others.iter().for_each(|&other| network.reset_between(machine, other)));
+                None
+            }
+            Fault::BaselineChange => {
+                let seats = draw_baseline(world, self.min_seats);
+                let grid = world.machines[machine].serving().expect("that was checked").clone();
+                world.machines[machine].spawn(async move {
+                    let outcome = grid.change_baseline(BaselineChange::Set, seats.clone()).await;
+                    info!(?seats, ?outcome, "the baseline change has returned");
+                });
+                None
+            }
+        };
+        if let Some(repair) = repair {
+            let lasts = self.lasting_cuts && matches!(repair, Repair::Links(_));
+            let due = if lasts { Duration::MAX } else { clock::now() + draw_length(&mut world.rng) };
+            self.repairs.push((due, repair));
+        }
+        world.count(format!("fault: {fault:?}"));
+        if world.machines.iter().filter_map(|it| it.serving()).any(|it| it.metadata().summary().partitions_to_move > 0)
+        {
+            world.count(format!("fault in mid-move: {fault:?}"));
+        }
+        world.workload.burst(BURST_AT_FAULT);
+        Ok(())
+    }
+
+    /// Lets some time pass, from less than a round trip to more than a failover, and ends the faults that are due.
+    pub fn linger(&mut self) -> Result<()> {
+        let end = clock::now() + between(&mut self.world.rng, millis(2), millis(2500));
+        self.repair_through(end)?;
+        self.world.run_for(end.saturating_sub(clock::now()))
+    }
+
+    /// Lets every fault run its course.
+    pub fn end(mut self) -> Result<()> {
+        self.repair_through(Duration::MAX - millis(1))?;
+        while let Some((_, repair)) = self.repairs.pop() {
+            self.linger()?;
+            self.repair(repair)?;
+        }
+        Ok(())
+    }
+
+    fn repair_through(&mut self, end: Duration) -> Result<()> {
+        loop {
+            self.repairs.sort_by_key(|(due, _)| std::cmp::Reverse(*due));
+            let Some((due, repair)) = self.repairs.pop_if(|(due, _)| *due <= end) else { return Ok(()) };
+            self.world.run_for(due.saturating_sub(clock::now()))?;
+            self.repair(repair)?;
+        }
+    }
+
+    fn repair(&mut self, repair: Repair) -> Result<()> {
+        let machines = &mut self.world.machines;
+        if let Repair::Start(machine) = repair
+            && let Some(process) = machines[machine].process()
+        {
+            // Otherwise the restart that belongs to another fault has come first.
+            if process.is_stopping() {
+                self.repairs.push((clock::now() + RESTART_RETRY, repair));
+            }
+            return Ok(());
+        }
+        info!("repair: {repair:?}");
+        match repair {
+            Repair::Start(machine) => machines[machine].start()?,
+            Repair::Resume(machine) => machines[machine].set_paused(false),
+            Repair::Disk(machine) => machines[machine].disk_stall = Duration::ZERO,
+            Repair::Links(links) => {
+                network::with(|network| {
+                    links.into_iter().for_each(|(from, to)| network.set_link(from, to, Link::Open))
+                });
+            }
+        }
+        self.world.workload.burst(BURST_AT_REPAIR);
+        Ok(())
+    }
+}
+
+/// Mostly around the lease and the 1.5 s that make a node offline. Some outlast the 10 s that make it gone and the 15 s
+/// of a request, and a few the minute for which answers are remembered.
+fn draw_length(rng: &mut impl Rng) -> Duration {
+    match rng.random_range(0..400) {
+        0 => between(rng, millis(60_000), millis(70_000)),
+        1..20 => between(rng, millis(8000), millis(17_000)),
+        20..220 => between(rng, millis(1000), millis(7000)),
+        _ => between(rng, millis(5), millis(1500)),
+    }
+}
+
+/// The consistent ids of a new baseline; often of all nodes, or clusters would dwindle.
+pub fn draw_baseline(world: &mut World, min_seats: usize) -> Vec<String> {
+    let mut seats: Vec<String> = (0..world.setup.nodes).map(name).collect();
+    seats.shuffle(&mut world.rng);
+    if world.rng.random_bool(0.7) {
+        seats.truncate(world.rng.random_range(min_seats.min(seats.len())..=seats.len()));
+    }
+    seats.sort();
+    seats
+}
+
+fn one_way(from: &[usize], to: &[usize]) -> Vec<(usize, usize)> {
+    from.iter().flat_map(|&from| to.iter().map(move |&to| (from, to))).collect()
+}
+
+fn both_ways(one: &[usize], other: &[usize]) -> Vec<(usize, usize)> {
+    [one_way(one, other), one_way(other, one)].concat()
+}
+
+fn set_links(links: Vec<(usize, usize)>, link: Link) -> Option<Repair> {
+    info!("{link:?}: {links:?}");
+    network::with(|network| links.iter().for_each(|&(from, to)| network.set_link(from, to, link)));
+    Some(Repair::Links(links))
+}

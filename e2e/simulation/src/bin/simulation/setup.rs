@@ -1,0 +1,99 @@
+//! The cluster that a seed runs on.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use firesteel_metadata::BaselinePolicy;
+use rand::Rng;
+use rand::seq::IndexedRandom;
+
+use crate::clock::{between, millis};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Storage {
+    Memory,
+    LogOnly,
+    Fsync,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wiring {
+    /// One machine's processes, between which nothing is cut. They re-form their metadata group unaided.
+    Loopback,
+    Plain,
+    /// Some cuts reject connections, so nodes are taken for dead while they run and still hold leases.
+    Firewalled,
+}
+
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub nodes: usize,
+    pub backups: usize,
+    pub storage: Storage,
+    pub wiring: Wiring,
+    pub baseline: BaselinePolicy,
+    /// With 0, nodes name no zone.
+    pub zones: usize,
+    /// Whether nodes come back at another port.
+    pub roaming: bool,
+    pub latency: Duration,
+    /// What a connection holds before its writer waits.
+    pub window_bytes: usize,
+    /// About how long a write to a disk takes.
+    pub disk_time: Duration,
+    pub rebalance_bytes_per_second: u64,
+    /// Whether one partition is so large that it moves in several chunks.
+    pub bulky: bool,
+}
+
+impl Setup {
+    pub fn draw(rng: &mut impl Rng) -> Self {
+        let storage = pick(rng, &[Storage::Memory, Storage::LogOnly, Storage::Fsync]);
+        let wiring = match rng.random_range(0..10) {
+            0 | 1 if storage == Storage::Memory => Wiring::Loopback,
+            0..6 => Wiring::Plain,
+            _ => Wiring::Firewalled,
+        };
+        let baseline = match rng.random_range(0..5) {
+            0 if wiring != Wiring::Loopback => {
+                BaselinePolicy::Auto { timeout: between(rng, millis(500), millis(8000)) }
+            }
+            0 | 1 => BaselinePolicy::Auto { timeout: Duration::from_secs(3600) },
+            _ => BaselinePolicy::Manual,
+        };
+        let bulky = rng.random_bool(0.08);
+        Self {
+            // The cost grows with the square of the size, and most of what can go wrong does so among five.
+            nodes: pick(rng, &[1, 2, 2, 3, 3, 3, 3, 3, 3, 4, 4, 4, 5, 5, 5, 6, 7]),
+            backups: pick(rng, &[0, 1, 1, 2]),
+            storage,
+            wiring,
+            baseline,
+            zones: pick(rng, &[0, 0, 2, 3]),
+            roaming: rng.random_bool(0.15),
+            latency: between(rng, Duration::from_micros(50), millis(8)),
+            window_bytes: pick(rng, if bulky { &[64 << 10, 4 << 20] } else { &[2 << 10, 4 << 20] }),
+            disk_time: between(rng, Duration::from_micros(50), millis(10)),
+            rebalance_bytes_per_second: pick(rng, if bulky { &[1 << 20, 256 << 20] } else { &[8 << 10, 256 << 20] }),
+            bulky,
+        }
+    }
+
+    pub fn is_persistent(&self) -> bool {
+        self.storage != Storage::Memory
+    }
+
+    /// No packet goes to these addresses: they exist only in [`crate::network`].
+    pub fn ip(&self, machine: usize) -> IpAddr {
+        let [a, b, c] = if self.wiring == Wiring::Loopback { [127, 0, 0] } else { [192, 0, 2] };
+        Ipv4Addr::new(a, b, c, 1 + machine as u8).into()
+    }
+}
+
+pub fn name(machine: usize) -> String {
+    format!("n{machine}")
+}
+
+pub fn pick<T: Copy>(rng: &mut impl Rng, choices: &[T]) -> T {
+    *choices.choose(rng).expect("there is something to choose from")
+}
