@@ -25,7 +25,7 @@ pub struct Status {
     pub partitions_to_move: u64,
     pub under_replicated_partitions: u64,
     pub lost_partitions: u64,
-    /// How many partitions have restarted empty since the cluster was founded.
+    /// How many partitions have restarted, empty or from a stale copy, since the cluster was founded.
     pub restarted_partitions: u64,
     /// The number of caches.
     pub caches: u64,
@@ -97,6 +97,7 @@ pub struct NodeInfo {
     /// Its data folder, which is what holds a vote.
     pub folder_id: String,
     pub joined: bool,
+    /// Before it has joined, this and `version` are of the persistent cluster that its folder holds, if any.
     pub cluster_id: Option<String>,
     pub generation: u64,
     pub version: u64,
@@ -134,7 +135,7 @@ pub struct RegionStatus {
     /// Memory, whatever else lies on disk.
     pub used_bytes: u64,
     pub limit_bytes: u64,
-    /// It refuses values for want of memory.
+    /// It refuses values, for want of memory or of disk space.
     pub full: bool,
 }
 

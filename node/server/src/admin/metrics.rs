@@ -3,14 +3,16 @@
 //! The connectors count operations as they happen, in the node's registry. Everything here is instead read from the
 //! grid and the metadata at each scrape, so it costs nothing in between, and a destroyed cache leaves no series.
 
+use firesteel_admin::RegionStatus;
 use firesteel_cluster::GroupStatus;
-use firesteel_grid::Stats;
+use firesteel_grid::{DiskStats, Pressure, Stats};
 use firesteel_metadata::{ClusterState, Metadata};
 use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 
-use super::{Node, Phase};
+use super::{Node, Phase, view};
 use crate::VERSION;
 use crate::node::memory;
+use crate::node::storage::OpenDisk;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -20,6 +22,8 @@ pub fn render(node: &Node) -> prometheus::Result<String> {
     let mut scrape = Scrape(node.registry.gather());
     scrape.process(node);
     scrape.data(&stats);
+    scrape.regions(&view::storage(node, &stats).regions);
+    scrape.disks(&node.storage.disks);
     scrape.group(&cluster.group());
     // A node that has not joined knows nothing of the cluster, and "0 lost partitions" would be a claim.
     if metadata.is_founded() {
@@ -35,9 +39,9 @@ impl Scrape {
     fn process(&mut self, node: &Node) {
         self.gauge("build_info", "The release that the node runs; always 1").with(&[("version", VERSION)], 1);
         self.gauge("ready", "1 while /readyz answers 200").set((node.phase() == Phase::Ready).into());
-        if let Some(budget) = node.memory_budget {
-            self.gauge("memory_budget_bytes", "The node's memory budget").set(budget);
-            self.gauge("memory_data_limit_bytes", "The most that entries may take").set(memory::data_limit(budget));
+        self.gauge("memory_budget_bytes", "The node's memory budget").set(node.memory_budget);
+        if let Some(anonymous) = memory::anonymous() {
+            self.gauge("memory_anonymous_bytes", "The resident memory that no file backs").set(anonymous);
         }
         if let Some(resident) = memory::resident() {
             self.gauge("memory_resident_bytes", "The process's resident memory").set(resident);
@@ -50,9 +54,11 @@ impl Scrape {
             entries.with(&[("cache", &cache.name), ("role", "primary")], cache.primary_entries);
             entries.with(&[("cache", &cache.name), ("role", "backup")], cache.backup_entries);
         }
-        let mut bytes = self.gauge("cache_bytes", "Memory that the cache's entries take on this node");
+        let mut bytes = self.gauge("cache_bytes", "The size of the cache's entries on this node, in memory or on disk");
         stats.caches.iter().for_each(|cache| bytes.with(&[("cache", &cache.name)], cache.bytes));
-        self.gauge("memory_data_bytes", "Memory that all entries take on this node").set(stats.data_bytes);
+        self.counter("evicted_entries_total", "Entries dropped to make room").set(stats.evicted_entries);
+        self.counter("damaged_partitions_total", "Copies on this node that were found damaged")
+            .set(stats.damaged_partitions);
 
         self.counter("rebalance_sent_bytes_total", "Bytes sent to fill new copies").set(stats.rebalance_bytes_sent);
         self.counter("rebalance_received_bytes_total", "Bytes received to fill new copies")
@@ -62,6 +68,35 @@ impl Scrape {
             .set(stats.partitions_received);
         self.counter("forwarded_requests_total", "Requests sent on to another node").set(stats.forwarded_requests);
         self.counter("retried_requests_total", "Requests tried again for their client").set(stats.retried_requests);
+    }
+
+    fn regions(&mut self, regions: &[RegionStatus]) {
+        let each = |figure: fn(&RegionStatus) -> u64| regions.iter().map(move |region| (&*region.name, figure(region)));
+        let (used, limits) = (each(|region| region.used_bytes), each(|region| region.limit_bytes));
+        self.gauge("memory_data_bytes", "Memory that all regions take").set(used.clone().map(|(_, bytes)| bytes).sum());
+        self.gauge("memory_data_limit_bytes", "The most that they may take")
+            .set(limits.clone().map(|(_, bytes)| bytes).sum());
+        self.gauge("region_used_bytes", "Memory that the region takes").by("region", used);
+        self.gauge("region_limit_bytes", "The region's size").by("region", limits);
+        self.gauge("region_full", "1 while the region refuses values").by("region", each(|region| region.full.into()));
+    }
+
+    fn disks(&mut self, disks: &[OpenDisk]) {
+        let stats: Vec<_> = disks.iter().map(|open| (&*open.name, open.disk.stats())).collect();
+        let each = |figure: fn(&DiskStats) -> u64| stats.iter().map(move |(name, stats)| (*name, figure(stats)));
+        self.gauge("disk_data_bytes", "The size of the disk's table files").by("disk", each(|disk| disk.data_bytes));
+        self.gauge("disk_log_bytes", "The size of the disk's log").by("disk", each(|disk| disk.log_bytes));
+        self.gauge("disk_free_bytes", "Free space for the data or for the log, whichever is less")
+            .by("disk", each(|disk| disk.free_bytes));
+        self.gauge("disk_memory_bytes", "Memory that the disk's buffers and cache take")
+            .by("disk", each(|disk| disk.memory_bytes));
+        self.counter("disk_log_syncs_total", "Times that the log was synced").by("disk", each(|disk| disk.log_syncs));
+        self.counter("disk_write_errors_total", "Writes and syncs that the system refused")
+            .by("disk", each(|disk| disk.write_errors));
+        self.counter("disk_damage_found_total", "Files found damaged or missing")
+            .by("disk", each(|disk| disk.damage_found));
+        let full = disks.iter().map(|open| (&*open.name, (open.disk.pressure() >= Pressure::Full).into()));
+        self.gauge("disk_full", "1 while the disk refuses values").by("disk", full);
     }
 
     fn group(&mut self, group: &GroupStatus) {
@@ -90,9 +125,11 @@ impl Scrape {
         self.gauge("cluster_under_replicated_partitions", "Partitions with fewer live copies than they should have")
             .set(summary.under_replicated_partitions as u64);
         self.gauge("cluster_lost_partitions", "Partitions that have no copy left").set(summary.lost_partitions as u64);
+        self.gauge("cluster_awaited_nodes", "Nodes whose return would bring lost partitions back")
+            .set(summary.awaited_nodes.len() as u64);
         self.counter(
             "cluster_restarted_partitions_total",
-            "Partitions that lost their last copy and began again, empty",
+            "Partitions that lost their last copy and began again, stale or empty",
         )
         .set(metadata.restarted_partitions);
 
@@ -124,6 +161,10 @@ struct Samples<'a>(&'a mut MetricFamily);
 impl Samples<'_> {
     fn set(mut self, value: u64) {
         self.with(&[], value);
+    }
+
+    fn by<'v>(mut self, label: &str, values: impl Iterator<Item = (&'v str, u64)>) {
+        values.for_each(|(name, value)| self.with(&[(label, name)], value));
     }
 
     fn with(&mut self, labels: &[(&str, &str)], value: u64) {

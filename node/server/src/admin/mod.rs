@@ -8,6 +8,7 @@ mod guard;
 mod metrics;
 mod refusal;
 mod routes;
+mod snapshot;
 mod view;
 
 use std::sync::Arc;
@@ -20,6 +21,8 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
+
+use crate::node::storage::Storage;
 
 /// Far more than probes, scrapers and operators need, and too few to use up the clients' file descriptors. Further
 /// connections wait in the kernel's queue.
@@ -37,6 +40,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
     Joining,
+    /// It has joined, and is offering the copies on its disk.
+    Recovering,
     CreatingCaches,
     Ready,
     Stopping,
@@ -45,9 +50,10 @@ pub enum Phase {
 /// What the admin port knows of its node.
 pub struct Node {
     pub grid: Grid,
+    pub storage: Arc<Storage>,
     pub cluster_name: String,
     pub consistent_id: String,
-    pub memory_budget: Option<u64>,
+    pub memory_budget: u64,
     /// The metrics that other parts of the node keep up to date.
     pub registry: prometheus::Registry,
     pub phase: watch::Receiver<Phase>,

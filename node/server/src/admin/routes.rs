@@ -24,6 +24,8 @@ const MAX_BODY_BYTES: usize = 4 * MAX_MEMBERS * MAX_NAME_BYTES;
 /// Longer than an election. After it, a status that is marked as unconfirmed serves better than none.
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(3);
 
+const RECOVERING: &str = "the node is offering the copies on its disk to the cluster";
+
 /// Each verification reads every entry in the cluster, so they take turns.
 static VERIFYING: Mutex<()> = Mutex::const_new(());
 
@@ -42,6 +44,7 @@ pub fn router(node: Arc<Node>) -> Router {
         .route(path::CHECK_STOP, post(check_stop))
         .route(path::REFORM, post(reform))
         .route(path::RESET_LOST, post(reset_lost))
+        .merge(super::snapshot::routes())
         .fallback(async |uri: Uri| Refusal::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path())))
         .method_not_allowed_fallback(async |method: Method, uri: Uri| {
             Refusal::new(StatusCode::METHOD_NOT_ALLOWED, format!("{} does not take {method}", uri.path()))
@@ -72,8 +75,7 @@ impl Node {
 
     /// The status right after the leader has answered.
     fn confirmed_status(&self) -> Json<Status> {
-        let cluster = self.grid.cluster();
-        Json(view::status(&cluster.metadata(), &cluster.group(), view::Freshness::Confirmed))
+        Json(view::status(self, view::Freshness::Confirmed))
     }
 }
 
@@ -81,6 +83,7 @@ impl Node {
 async fn ready(State(node): State<Arc<Node>>) -> Result<&'static str, Refusal> {
     match node.phase() {
         Phase::Joining => Err(node.not_joined()),
+        Phase::Recovering => Err(Refusal::unavailable(RECOVERING)),
         Phase::CreatingCaches => Err(Refusal::unavailable("the node is creating the caches of its file")),
         Phase::Ready => Ok("ok\n"),
         Phase::Stopping => Err(Refusal::unavailable("the node is stopping")),
@@ -98,7 +101,7 @@ async fn status(State(node): State<Arc<Node>>) -> Answer<Status> {
     let confirmed =
         cluster.group().has_quorum && matches!(timeout(CONFIRM_TIMEOUT, cluster.catch_up()).await, Ok(Ok(())));
     let freshness = if confirmed { view::Freshness::Confirmed } else { view::Freshness::LastKnown };
-    Ok(Json(view::status(&cluster.metadata(), &cluster.group(), freshness)))
+    Ok(Json(view::status(&node, freshness)))
 }
 
 async fn node_info(State(node): State<Arc<Node>>) -> Json<NodeInfo> {
@@ -156,12 +159,18 @@ async fn reform(State(node): State<Arc<Node>>) -> Answer<NodeInfo> {
 }
 
 async fn reset_lost(State(node): State<Arc<Node>>) -> Answer<Status> {
-    warn!("asked to restart the lost partitions, empty");
+    match node.phase() {
+        Phase::Joining => return Err(node.not_joined()),
+        // Its own disk may be about to bring them back.
+        Phase::Recovering => return Err(Refusal::unavailable(RECOVERING)),
+        Phase::CreatingCaches | Phase::Ready | Phase::Stopping => {}
+    }
+    warn!("asked to reset the lost partitions");
     node.change(Command::ResetLost).await
 }
 
 /// A JSON body, whatever the content type says, that is bounded in size and in the time that it takes to arrive.
-struct Body<T>(T);
+pub(super) struct Body<T>(pub T);
 
 impl<T: DeserializeOwned, S: Sync + Send> FromRequest<S> for Body<T> {
     type Rejection = Refusal;

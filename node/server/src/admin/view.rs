@@ -1,7 +1,11 @@
 //! The node's own types, as the admin API's. The two stay apart so that a refactoring cannot change the API.
 
-use firesteel_admin::{CopyDigest, Mismatch, NodeInfo, NodeStatus, State, Status, Verification, Voter};
+use firesteel_admin::{
+    CopyDigest, DiskState, DiskStatus, Mismatch, NodeInfo, NodeStatus, RegionKind, RegionStatus, State, Status,
+    Storage, Verification, Voter,
+};
 use firesteel_cluster::GroupStatus;
+use firesteel_grid::{Backing, Pressure, Stats};
 use firesteel_metadata::{BaselinePolicy, ClusterState, Member, MemberStatus, Metadata, Summary};
 
 use super::Node;
@@ -13,7 +17,9 @@ pub enum Freshness {
     LastKnown,
 }
 
-pub fn status(metadata: &Metadata, group: &GroupStatus, freshness: Freshness) -> Status {
+pub fn status(node: &Node, freshness: Freshness) -> Status {
+    let cluster = node.grid.cluster();
+    let (metadata, group) = (&cluster.metadata(), &cluster.group());
     let summary = metadata.summary();
     let quorum = freshness == Freshness::Confirmed;
     Status {
@@ -35,7 +41,43 @@ pub fn status(metadata: &Metadata, group: &GroupStatus, freshness: Freshness) ->
         lost_partitions: summary.lost_partitions as u64,
         restarted_partitions: metadata.restarted_partitions,
         caches: metadata.caches.len() as u64,
+        persistent: metadata.is_persistent(),
+        awaited_nodes: summary.awaited_nodes,
+        answered_by: node.consistent_id.clone(),
+        storage: storage(node, &node.grid.stats()),
     }
+}
+
+pub fn storage(node: &Node, stats: &Stats) -> Storage {
+    let regions = node.storage.regions.iter().map(|region| RegionStatus {
+        name: region.name().into(),
+        kind: match region.backing() {
+            Backing::Refuse => RegionKind::Memory,
+            Backing::Evict => RegionKind::Evicting,
+            Backing::Swap(_) => RegionKind::Swapping,
+            Backing::Persistent(_) => RegionKind::Persistent,
+        },
+        used_bytes: region.used(),
+        limit_bytes: region.limit(),
+        full: stats.full_regions.iter().any(|name| name == region.name()),
+    });
+    let disks = node.storage.disks.iter().map(|open| {
+        let stats = open.disk.stats();
+        DiskStatus {
+            name: open.name.clone(),
+            folder: open.folder.display().to_string(),
+            state: match open.disk.pressure() {
+                Pressure::None => DiskState::Ok,
+                Pressure::Busy => DiskState::Busy,
+                Pressure::Full => DiskState::Full,
+                Pressure::Stuck => DiskState::Stuck,
+            },
+            data_bytes: stats.data_bytes,
+            log_bytes: stats.log_bytes,
+            free_bytes: stats.free_bytes,
+        }
+    });
+    Storage { regions: regions.collect(), disks: disks.collect(), damaged_partitions: stats.damaged_partitions }
 }
 
 fn node_status(member: &Member, metadata: &Metadata, group: &GroupStatus, summary: &Summary) -> NodeStatus {
@@ -65,6 +107,8 @@ fn node_status(member: &Member, metadata: &Metadata, group: &GroupStatus, summar
 pub fn node_info(node: &Node) -> NodeInfo {
     let cluster = node.grid.cluster();
     let (metadata, group) = (cluster.metadata(), cluster.group());
+    let kept = group.kept.map(|kept| (kept.cluster_id, kept.version));
+    let known = metadata.is_founded().then(|| (metadata.cluster_id, metadata.version)).or(kept);
     let voters = group.voters.into_iter().map(|voter| Voter {
         folder_id: voter.folder_id.to_string(),
         consistent_id: voter.consistent_id,
@@ -75,12 +119,13 @@ pub fn node_info(node: &Node) -> NodeInfo {
         node_id: cluster.node_id().to_string(),
         folder_id: group.folder_id.to_string(),
         joined: metadata.is_founded(),
-        cluster_id: metadata.is_founded().then(|| metadata.cluster_id.to_string()),
+        cluster_id: known.map(|(cluster_id, _)| cluster_id.to_string()),
         generation: group.generation,
-        version: metadata.version,
+        version: known.map_or(0, |(_, version)| version),
         quorum: group.has_quorum,
         voters: voters.collect(),
         waiting_for: group.waiting_for,
+        storage: storage(node, &node.grid.stats()),
     }
 }
 

@@ -10,7 +10,8 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_saphyr::Spanned;
 
-use super::file::{Problem, Text, parse};
+use super::Config;
+use super::file::{Problem, Text, parse, parse_or_default as or_default};
 use super::value::{self, Choice};
 
 const ETERNAL: &str = "eternal";
@@ -91,7 +92,8 @@ impl Choice for LossPolicy {
     ];
 }
 
-pub fn parse_all(caches: &[Written]) -> Result<Vec<CacheConfig>, Problem> {
+/// `config` has its regions already.
+pub fn parse_all(caches: &[Written], config: &Config) -> Result<Vec<CacheConfig>, Problem> {
     let mut by_id = BTreeMap::new();
     for name in caches.iter().map(|cache| &cache.name) {
         if let Some(earlier) = by_id.insert(cache_id(&name.value), name) {
@@ -101,17 +103,16 @@ pub fn parse_all(caches: &[Written]) -> Result<Vec<CacheConfig>, Problem> {
             return Err(Problem::at(name.referenced, message));
         }
     }
-    caches.iter().map(Written::parse).collect()
+    caches.iter().map(|cache| cache.parse(config)).collect()
 }
 
 impl Written {
-    fn parse(&self) -> Result<CacheConfig, Problem> {
+    fn parse(&self, config: &Config) -> Result<CacheConfig, Problem> {
         if let Some(store) = &self.store {
             let message = "store: external stores are not available yet, and without one this cache would never \
                            read or write the database";
             return Err(Problem::at(store.referenced, message.into()));
         }
-        let name = |text: &str| value::name(text).map(Some);
         Ok(CacheConfig {
             name: parse("name", &self.name, value::name)?,
             mode: or_default("mode", &self.mode, Choice::choose)?,
@@ -120,7 +121,7 @@ impl Written {
             write_sync: or_default("writeSynchronizationMode", &self.write_synchronization_mode, Choice::choose)?,
             loss_policy: or_default("partitionLossPolicy", &self.partition_loss_policy, Choice::choose)?,
             expiry: self.expiry.as_ref().map(Expiry::parse).transpose()?,
-            data_region: or_default("dataRegion", &self.data_region, name)?,
+            data_region: or_default("dataRegion", &self.data_region, |name| region(name, config).map(Some))?,
             key_configs: self.affinity_keys.iter().flatten().map(AffinityKey::parse).collect::<Result<_, _>>()?,
             ..CacheConfig::default()
         })
@@ -146,12 +147,13 @@ impl AffinityKey<Text> {
     }
 }
 
-fn or_default<T: Default>(
-    key: &str,
-    text: &Option<Text>,
-    parser: impl FnOnce(&str) -> Result<T, String>,
-) -> Result<T, Problem> {
-    text.as_ref().map_or_else(|| Ok(T::default()), |text| parse(key, text, parser))
+fn region(name: &str, config: &Config) -> Result<String, String> {
+    let names: Vec<_> = config.regions().map(|region| region.name.as_str()).collect();
+    if names.contains(&name) {
+        Ok(name.into())
+    } else {
+        Err(format!("there is no region {name:?} in dataRegions; the regions are: {}", names.join(", ")))
+    }
 }
 
 fn backups(text: &str) -> Result<u32, String> {

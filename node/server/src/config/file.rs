@@ -16,16 +16,17 @@ use serde_saphyr::{Location, MessageFormatter, Spanned, UserMessageFormatter};
 
 use super::settings::{Form, SETTINGS, Setting};
 use super::value::fold;
-use super::{Config, Error, caches};
+use super::{Config, Error, caches, regions};
 
 pub const CACHES_KEY: &str = "caches";
+pub const REGIONS_KEY: &str = "dataRegions";
 /// The most that a ConfigMap holds. It keeps a wrong path, such as that of a device, from filling the memory.
 pub const MAX_FILE_BYTES: u64 = 1 << 20;
 /// The Jaro-Winkler similarity from which an unknown key is taken for a misspelling.
 const MISSPELLING_SIMILARITY: f64 = 0.8;
 
 static KEYS: LazyLock<Vec<&str>> =
-    LazyLock::new(|| SETTINGS.iter().map(|setting| setting.key).chain([CACHES_KEY]).collect());
+    LazyLock::new(|| SETTINGS.iter().map(|setting| setting.key).chain([REGIONS_KEY, CACHES_KEY]).collect());
 
 /// Something wrong with the file, on a line if it has one.
 pub struct Problem {
@@ -49,6 +50,14 @@ pub type Text = Spanned<String>;
 /// Parses the value of `key`.
 pub fn parse<T>(key: &str, text: &Text, parser: impl FnOnce(&str) -> Result<T, String>) -> Result<T, Problem> {
     parser(&text.value).map_err(|problem| Problem::at(text.defined, format!("{key}: {problem}")))
+}
+
+pub fn parse_or_default<T: Default>(
+    key: &str,
+    text: &Option<Text>,
+    parser: impl FnOnce(&str) -> Result<T, String>,
+) -> Result<T, Problem> {
+    text.as_ref().map_or_else(|| Ok(T::default()), |text| parse(key, text, parser))
 }
 
 pub fn apply(path: &Path, config: &mut Config) -> Result<(), Error> {
@@ -97,16 +106,17 @@ fn apply_text(text: &str, config: &mut Config) -> Result<(), Problem> {
         return Err(Problem::of_file("this is XML, and only YAML is read"));
     }
     let document: Option<Document> = serde_saphyr::from_str(text).map_err(|error| explain(&error, text))?;
-    let Document { settings, caches } = document.unwrap_or_default();
-    for (setting, text) in settings {
+    let Document { settings, regions, caches } = document.unwrap_or_default();
+    for (setting, text) in &settings {
         // Taken as written, `consistentId: ${HOSTNAME}` would give every node the same id.
         if text.value.contains("${") {
             let (key, variable) = (setting.key, setting.variable());
             return Err(Problem::at(text.defined, format!("{key}: variables are not expanded here; set {variable}")));
         }
-        parse(setting.key, &text, |text| (setting.set)(config, text))?;
+        parse(setting.key, text, |text| (setting.set)(config, text))?;
     }
-    config.caches = caches::parse_all(&caches)?;
+    regions::apply(&regions, &settings, config)?;
+    config.caches = caches::parse_all(&caches, config)?;
     Ok(())
 }
 
@@ -144,6 +154,7 @@ fn nearest<'a>(unknown: &str, keys: &[&'a str]) -> Option<&'a str> {
 #[derive(Default)]
 struct Document {
     settings: Vec<(&'static Setting, Text)>,
+    regions: Vec<regions::Written>,
     caches: Vec<caches::Written>,
 }
 
@@ -164,6 +175,10 @@ impl<'de> Visitor<'de> for Document {
         while let Some(key) = map.next_key::<String>()? {
             if key == CACHES_KEY {
                 self.caches = map.next_value::<Option<_>>()?.unwrap_or_default();
+                continue;
+            }
+            if key == REGIONS_KEY {
+                self.regions = map.next_value::<Option<_>>()?.unwrap_or_default();
                 continue;
             }
             let setting = SETTINGS.iter().find(|setting| setting.key == key);

@@ -3,11 +3,14 @@
 //! Each setting is defined once, in [`settings::SETTINGS`], with a function that parses its text into [`Config`]. The
 //! three sources only differ in where they find that text, so they accept the same values and give the same errors.
 //! They are applied from the weakest to the strongest, and a bad value is an error even where a stronger source
-//! would have hidden it. Caches have more structure than a flag can hold, and come from the file alone.
+//! would have hidden it. Caches and data regions have more structure than a flag can hold, and come from the file
+//! alone. [`budget`] divides the memory among what the settings ask for.
 
+mod budget;
 mod caches;
 mod file;
 mod flags;
+mod regions;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -15,21 +18,28 @@ mod value;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{self, PathBuf};
 use std::time::Duration;
 
-use firesteel_metadata::{BaselinePolicy, CacheConfig, ClusterState, Settings};
+use firesteel_metadata::{BaselinePolicy, CacheConfig, ClusterState, DEFAULT_REGION, Settings};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
+pub use self::budget::Budget;
 pub use self::flags::Flags;
+pub use self::regions::RegionConfig;
 pub use self::settings::MIN_MEMORY_BYTES;
 use self::settings::SETTINGS;
-pub use self::value::{BaselineMode, LogFilter, LogFormat, Ports};
+pub use self::value::{BaselineMode, Eviction, LogFilter, LogFormat, Ports, WalMode};
 
 pub const DEFAULT_CLIENT_PORTS: Ports = Ports::starting_at(10800);
 pub const DEFAULT_HTTP_PORTS: Ports = Ports::starting_at(8080);
 pub const DEFAULT_PEER_PORTS: Ports = Ports::starting_at(47500);
 pub const DEFAULT_ADMIN_PORTS: Ports = Ports::starting_at(firesteel_admin::DEFAULT_PORT);
+
+/// In the data folder: the entries of the persistent regions.
+pub const ENTRIES_FOLDER: &str = "data";
+/// In the data folder: their log, unless it has a folder of its own.
+pub const WAL_FOLDER: &str = "wal";
 
 const VARIABLE_PREFIX: &str = "FIRESTEEL_";
 const FILE_VARIABLE: &str = "FIRESTEEL_CONFIG";
@@ -40,8 +50,11 @@ pub struct Config {
     pub cluster_name: String,
     pub zone: Option<String>,
     pub data_dir: Option<PathBuf>,
-    pub persistence: bool,
+    pub wal_mode: WalMode,
+    pub wal_dir: Option<PathBuf>,
     pub memory_bytes: Option<u64>,
+    pub default_region: RegionConfig,
+    pub other_regions: Vec<RegionConfig>,
     pub host: String,
     pub advertise_host: Option<String>,
     pub client_ports: Ports,
@@ -71,8 +84,11 @@ impl Default for Config {
             cluster_name: "firesteel".into(),
             zone: None,
             data_dir: None,
-            persistence: false,
+            wal_mode: WalMode::LogOnly,
+            wal_dir: None,
             memory_bytes: None,
+            default_region: RegionConfig::named(DEFAULT_REGION),
+            other_regions: Vec::new(),
             host: "127.0.0.1".into(),
             advertise_host: None,
             client_ports: DEFAULT_CLIENT_PORTS,
@@ -102,7 +118,7 @@ pub enum Error {
     #[error("{source_name}: {problem}")]
     Invalid { source_name: String, problem: String },
     #[error("{0}")]
-    Unusable(&'static str),
+    Unusable(String),
 }
 
 /// The `FIRESTEEL_*` variables that have a value.
@@ -124,6 +140,13 @@ impl<N: Into<String>, V: Into<OsString>> FromIterator<(N, V)> for Environment {
 
 impl Config {
     pub fn load(flags: &Flags, environment: &Environment) -> Result<Self, Error> {
+        let config = Self::gather(flags, environment)?;
+        config.check()?;
+        Ok(config)
+    }
+
+    /// The settings, each of them valid, but not yet [checked](Self::check) against each other.
+    pub fn gather(flags: &Flags, environment: &Environment) -> Result<Self, Error> {
         let mut config = Self::default();
         if let Some(path) = flags.file.clone().or_else(|| environment.0.get(FILE_VARIABLE).map(PathBuf::from)) {
             file::apply(&path, &mut config)?;
@@ -133,7 +156,6 @@ impl Config {
             let invalid = |problem| Error::Invalid { source_name: format!("--{}", setting.flag()), problem };
             (setting.set)(&mut config, text).map_err(invalid)?;
         }
-        config.check()?;
         Ok(config)
     }
 
@@ -156,18 +178,52 @@ impl Config {
         Ok(())
     }
 
-    fn check(&self) -> Result<(), Error> {
-        if self.persistence {
-            return Err(Error::Unusable(
-                "persistence is not available yet: this release keeps data in memory only, so leave the setting out",
-            ));
-        }
+    pub fn check(&self) -> Result<(), Error> {
         if self.kubernetes_service.is_some() && (self.seeds.is_some() || self.founder) {
             return Err(Error::Unusable(
-                "--kubernetes-service finds the peers and picks the founder, so it excludes --seeds and --founder",
+                "--kubernetes-service finds the peers and picks the founder, so it excludes --seeds and --founder"
+                    .into(),
             ));
         }
-        Ok(())
+        self.default_region.check().and_then(|()| self.check_folders()).map_err(Error::Unusable)?;
+        self.memory_bytes.map_or(Ok(()), |bytes| Budget::divide(bytes, self).map(drop))
+    }
+
+    fn check_folders(&self) -> Result<(), String> {
+        let Some(persistent) = self.regions().find(|region| region.persistence) else {
+            // Whoever asks for either believes that the entries are safe on disk.
+            let asked = [(self.wal_mode == WalMode::Fsync, "--wal-mode fsync"), (self.wal_dir.is_some(), "--wal-dir")];
+            return asked.into_iter().find(|(given, _)| *given).map_or(Ok(()), |(_, flag)| {
+                Err(format!("{flag} is for persistent regions, and there is none; add --persistence, or leave it out"))
+            });
+        };
+        let Some(data_dir) = &self.data_dir else {
+            let name = &persistent.name;
+            return Err(format!("the region {name:?} is persistent, so it needs a data folder; set --data-dir"));
+        };
+        let whole = |path: &PathBuf| path::absolute(path).unwrap_or_else(|_| path.clone());
+        let (data_dir, wal_dir) = (whole(data_dir), self.wal_dir.as_ref().map(whole));
+        let entries = data_dir.join(ENTRIES_FOLDER);
+        if wal_dir.as_ref().is_some_and(|wal_dir| data_dir.starts_with(wal_dir) || wal_dir.starts_with(&entries)) {
+            return Err(format!(
+                "--wal-dir needs a folder of its own: not the data folder, one above it, or {}",
+                entries.display()
+            ));
+        }
+        let wal_dir = wal_dir.unwrap_or_else(|| data_dir.join(WAL_FOLDER));
+        let mut swap_dirs = self.regions().filter_map(|region| region.swap_dir.as_ref()).map(whole);
+        swap_dirs.find(|swap| swap.starts_with(&entries) || swap.starts_with(&wal_dir)).map_or(Ok(()), |swap| {
+            Err(format!("the swap folder {} lies among the persistent entries or their log", swap.display()))
+        })
+    }
+
+    /// The default region comes first.
+    pub fn regions(&self) -> impl Iterator<Item = &RegionConfig> {
+        std::iter::once(&self.default_region).chain(&self.other_regions)
+    }
+
+    pub fn is_persistent(&self) -> bool {
+        self.regions().any(|region| region.persistence)
     }
 
     /// What this node would found a cluster with.
@@ -196,6 +252,10 @@ impl Serialize for AsFile<'_> {
             if let Some(text) = (setting.get)(self.0) {
                 map.serialize_entry(setting.key, &value::Scalar(text))?;
             }
+        }
+        let regions = regions::shown(self.0);
+        if !regions.is_empty() {
+            map.serialize_entry(file::REGIONS_KEY, &regions)?;
         }
         if !self.0.caches.is_empty() {
             map.serialize_entry(file::CACHES_KEY, &self.0.caches.iter().map(caches::Shown::from).collect::<Vec<_>>())?;

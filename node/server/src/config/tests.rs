@@ -23,6 +23,13 @@ seeds:
   - '[::1]:47500..47502'
 startInactive: yes
 baselineTimeout: 1m 30s
+dataDir: data
+walMode: FSYNC
+dataRegions:
+  - {name: default, size: 100M, swapDir: /var/tmp}
+  - {name: small, size: 64Mi, eviction: RANDOM_2_LRU}
+  - name: ledger
+    persistence: true
 caches:
   - name: plain
   - name: sessions
@@ -74,6 +81,8 @@ fn example(key: &str) -> &'static str {
         "seeds" => "a:1,b:2..3",
         "baseline" => "manual",
         "baselineTimeout" | "shutdownTimeout" => "7s",
+        "walMode" => "fsync",
+        "eviction" => "random-2-lru",
         "logFormat" => "json",
         "logLevel" => "warn,firesteel_grid=debug",
         _ => "example",
@@ -82,15 +91,18 @@ fn example(key: &str) -> &'static str {
 
 #[test]
 fn every_setting_is_the_same_as_a_key_a_variable_and_a_flag() {
+    // What some of them need, or they would contradict the rest.
+    let base = |key| match key {
+        "persistence" => "dataDir: data\n",
+        "walMode" | "walDir" => "dataDir: data\npersistence: true\n",
+        _ => "",
+    };
     for setting in SETTINGS {
-        let value = example(setting.key);
-        let as_key = from_file(format!("{}: {value}", setting.key));
-        assert_eq!(as_key, load("", &[(&setting.variable(), value)], &[]));
-        assert_eq!(as_key, load("", &[], &[&format!("--{}={value}", setting.flag())]));
-        match as_key {
-            Ok(config) => assert_eq!((setting.get)(&config).as_deref(), Some(value), "{}", setting.key),
-            Err(error) => assert!(setting.key == "persistence" && error.contains("not available yet"), "{error}"),
-        }
+        let (base, value) = (base(setting.key), example(setting.key));
+        let as_key = from_file(format!("{base}{}: {value}", setting.key));
+        assert_eq!(as_key, load(base, &[(&setting.variable(), value)], &[]));
+        assert_eq!(as_key, load(base, &[], &[&format!("--{}={value}", setting.flag())]));
+        assert_eq!((setting.get)(&as_key.unwrap()).as_deref(), Some(value), "{}", setting.key);
         assert_ne!((setting.get)(&Config::default()).as_deref(), Some(value), "{}", setting.key);
     }
 }
@@ -168,6 +180,17 @@ fn the_sample_reads_as_written() {
         seeds: Some("a.example:47500,[::1]:47500..47502".into()),
         start_inactive: true,
         baseline_timeout: Duration::from_secs(90),
+        data_dir: Some("data".into()),
+        wal_mode: WalMode::Fsync,
+        default_region: RegionConfig {
+            size_bytes: Some(100_000_000),
+            swap_dir: Some("/var/tmp".into()),
+            ..RegionConfig::named("default")
+        },
+        other_regions: vec![
+            RegionConfig { size_bytes: Some(64 << 20), eviction: Eviction::Random2Lru, ..RegionConfig::named("small") },
+            RegionConfig { persistence: true, ..RegionConfig::named("ledger") },
+        ],
         caches: vec![CacheConfig::named("plain"), sessions],
         ..Config::default()
     };
@@ -201,7 +224,17 @@ fn the_way_that_an_editor_saved_the_file_makes_no_difference() {
 
 #[test]
 fn a_file_with_nothing_to_say_gives_the_defaults() {
-    for file in ["", "\n", "# zone: a\n", "---\n", "{}", "zone:\ncaches:\nseeds:\n", "caches: []"] {
+    for file in [
+        "",
+        "\n",
+        "# zone: a\n",
+        "---\n",
+        "{}",
+        "zone:\ncaches:\nseeds:\n",
+        "caches: []",
+        "dataRegions:",
+        "dataRegions: [{name: default}]",
+    ] {
         assert_eq!(from_file(file), Ok(Config::default()), "{file:?}");
     }
 }
@@ -212,6 +245,8 @@ fn an_unknown_key_gets_its_line_and_the_nearest_right_name() {
         ("zone: a\nclientProt: 1", r#"line 2: unknown key "clientProt"; did you mean "clientPort"?"#),
         ("\ndata-dir: x", r#"line 2: unknown key "data-dir"; did you mean "dataDir"?"#),
         ("MEMORY: 1Gi", r#"line 1: unknown key "MEMORY"; did you mean "memory"?"#),
+        ("dataRegions:\n- {name: a, maxSize: 1Gi}", r#"line 2: unknown key "maxSize"; did you mean "size"?"#),
+        ("dataRegions:\n- {name: a, swapPath: x}", r#"line 2: unknown key "swapPath"; did you mean "swapDir"?"#),
         ("caches:\n- name: a\n  backup: 1", r#"line 3: unknown key "backup"; did you mean "backups"?"#),
         ("caches:\n- name: a\n  cacheMode: x", r#"line 3: unknown key "cacheMode"; did you mean "mode"?"#),
         (
@@ -250,6 +285,62 @@ fn a_value_that_would_be_misread_is_refused() {
         assert_refused(file, &format!("FILE, {message}"));
     }
     assert_refused("kubernetesService: peers\nseeds: a:1", "--kubernetes-service finds the peers");
+}
+
+#[test]
+fn the_default_region_is_set_like_any_other_and_flags_still_win() {
+    let file = "dataDir: d\ndataRegions: [{name: default, persistence: true}]";
+    assert_eq!(from_file(file), load("", &[], &["--data-dir=d", "--persistence"]));
+    assert!(!load(file, &[], &["--persistence=false"]).unwrap().is_persistent());
+    assert_eq!(from_file(format!("{file}\npersistence: yes")), from_file(file));
+    // The settings are the default region's alone.
+    let others = load("dataRegions: [{name: a}]", &[], &["--eviction=random-lru"]).unwrap().other_regions;
+    assert_eq!(others, [RegionConfig::named("a")]);
+}
+
+#[test]
+fn regions_that_contradict_themselves_or_the_other_settings_are_refused() {
+    let regions = [
+        ("{name: a}, {name: a}", r#"the region "a" has the same name as that on line 1"#),
+        ("{name: Default}", r#""Default" would be a second region"#),
+        ("{name: a, size: 64}", r#"size: "64" is 64 bytes, and the least allowed is 1Mi"#),
+        ("{name: a, eviction: lru}", r#"eviction: "lru" is not one of: disabled, random-lru, random-2-lru"#),
+        ("{name: a, swapDir: '${TMP}'}", "swapDir: variables are not expanded"),
+        ("{name: a, persistence: on, eviction: random-lru}", r#"the region "a" cannot have both persistence and evi"#),
+        ("{name: a, persistence: on, swapDir: s}", r#"the region "a" cannot have both persistence and a swap"#),
+        ("{name: default, eviction: random-lru, swapDir: s}", r#"the region "default" cannot have both eviction and"#),
+    ];
+    for (regions, message) in regions {
+        assert_refused(format!("dataRegions: [{regions}]"), &format!("FILE, line 1: {message}"));
+    }
+    let many = |count| (0..count).fold("dataRegions:".to_owned(), |file, n| format!("{file}\n- name: r{n}"));
+    assert!(from_file(many(regions::MAX_REGIONS - 1)).is_ok());
+    assert_refused(many(regions::MAX_REGIONS), "FILE, line 17: a node has at most 16 regions");
+
+    let files = [
+        ("persistence: true", r#"the region "default" is persistent, so it needs a data folder"#),
+        ("dataRegions: [{name: a, persistence: true}]", r#"the region "a" is persistent, so it needs a data folder"#),
+        ("{dataDir: d, persistence: on, swapDir: s}", r#"the region "default" cannot have both persistence and"#),
+        ("walMode: fsync", "--wal-mode fsync is for persistent regions, and there is none"),
+        ("walDir: w", "--wal-dir is for persistent regions"),
+        ("{dataDir: d, persistence: on, walDir: ./d/}", "--wal-dir needs a folder of its own"),
+        ("{dataDir: d, persistence: on, walDir: d/data/w}", "--wal-dir needs a folder of its own"),
+        ("{dataDir: d, swapDir: d/wal, dataRegions: [{name: a, persistence: on}]}", "the swap folder "),
+        ("memory: 128Mi\ndataRegions: [{name: a, size: 100Mi}]", "the data regions need 101.0 MiB"),
+        (
+            "persistence: false\ndataRegions: [{name: default, persistence: true}]",
+            "FILE, line 2: the default region's persistence contradicts the setting on line 1",
+        ),
+        (
+            "dataRegions: [{name: hot}]\ncaches: [{name: c, dataRegion: Hot}]",
+            r#"FILE, line 2: dataRegion: there is no region "Hot" in dataRegions; the regions are: default, hot"#,
+        ),
+    ];
+    for (file, message) in files {
+        assert_refused(file, message);
+    }
+    let huge = "memory: 1Gi\ndataRegions: [{name: a, size: 18000000000G}, {name: b, size: 18000000000G}]";
+    assert_refused(huge, "the data regions need 16.0 EiB");
 }
 
 #[test]
@@ -302,6 +393,20 @@ fn the_manuals_example_loads_and_its_table_has_every_field_of_a_cache() {
     }
 }
 
+#[test]
+fn the_examples_of_persistence_and_memory_load_and_every_field_of_a_region_is_described() {
+    let [persistence, memory] =
+        [include_str!("../../../../docs/persistence.md"), include_str!("../../../../docs/memory.md")];
+    for page in [persistence, memory] {
+        let example = page.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap();
+        assert!(!from_file(example).unwrap().other_regions.is_empty());
+    }
+    let error = from_file("dataRegions:\n- xyz: 1").unwrap_err();
+    for field in error.split_once("the keys here are: ").unwrap().1.split(", ") {
+        assert!(memory.contains(&format!("\n| `{field}` |")), "the region field {field} is not in the manual");
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         rng_seed: RngSeed::Fixed(1),
@@ -317,7 +422,7 @@ proptest! {
         edits.into_iter().for_each(|(place, byte)| file[place] = byte);
         match from_file(file) {
             Ok(config) => prop_assert_eq!(from_file(config.to_yaml().unwrap()), Ok(config)),
-            Err(error) => prop_assert!(error.starts_with("FILE"), "{}", error),
+            Err(error) => prop_assert!(error.starts_with("FILE") || error.contains("region"), "{}", error),
         }
     }
 }

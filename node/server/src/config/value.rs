@@ -66,6 +66,30 @@ impl Choice for BaselineMode {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WalMode {
+    LogOnly,
+    Fsync,
+}
+
+impl Choice for WalMode {
+    const WORDS: &'static [(&'static str, Self)] = &[("log-only", Self::LogOnly), ("fsync", Self::Fsync)];
+}
+
+/// Ignite's two ways to evict are kept apart only to be printed as they were written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Eviction {
+    #[default]
+    Disabled,
+    RandomLru,
+    Random2Lru,
+}
+
+impl Choice for Eviction {
+    const WORDS: &'static [(&'static str, Self)] =
+        &[("disabled", Self::Disabled), ("random-lru", Self::RandomLru), ("random-2-lru", Self::Random2Lru)];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogFormat {
     Text,
     Json,

@@ -1,12 +1,14 @@
 //! The commands that look after a running cluster, through any one node's admin port.
 
+mod recovery;
 mod report;
+mod snapshot;
 
 use anyhow::{anyhow, bail};
 use clap::{Args, Subcommand, ValueEnum};
 use firesteel_admin::{BaselineChange, Client, DEFAULT_PORT, State, Status};
 
-use crate::output::{complain, count, print};
+use crate::output::{complain, print};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -38,9 +40,12 @@ pub enum Command {
     /// Compare all copies of all partitions; exit with 0 only if they agree
     Verify(Target),
     /// Re-form the metadata group from this node, after a majority of its voters is gone for good
-    Reform(Target),
-    /// Give up on the data of lost partitions, which then serve again, empty
-    ResetLost(Target),
+    Reform(recovery::Arguments),
+    /// Give up on the data of lost partitions, which then serve again from a stale copy, or empty
+    ResetLost(recovery::Arguments),
+    /// Save the cluster's data to a folder or to S3, and bring it back
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
 }
 
 #[derive(Args)]
@@ -101,14 +106,9 @@ async fn execute(command: Command) -> anyhow::Result<()> {
         Command::State { state: None, target } => print(view(&client(target)).await?.state),
         Command::State { state: Some(state), target } => set_state(&client(target), state).await,
         Command::Verify(target) => verify(&client(target)).await,
-        Command::Reform(target) => {
-            let node = client(target).reform().await?;
-            print(format_args!(
-                "Re-formed the metadata group from {}, as generation {}.",
-                node.consistent_id, node.generation
-            ))
-        }
-        Command::ResetLost(target) => reset_lost(&client(target)).await,
+        Command::Reform(arguments) => recovery::reform(arguments).await,
+        Command::ResetLost(arguments) => recovery::reset_lost(arguments).await,
+        Command::Snapshot(command) => snapshot::run(command).await,
     }
 }
 
@@ -153,14 +153,4 @@ async fn verify(client: &Client) -> anyhow::Result<()> {
         bail!("the verification failed");
     }
     Ok(())
-}
-
-async fn reset_lost(client: &Client) -> anyhow::Result<()> {
-    let before = client.status().await?;
-    let after = client.reset_lost().await?;
-    match (after.restarted_partitions.saturating_sub(before.restarted_partitions), after.lost_partitions) {
-        (0, 0) => print("No partition is lost."),
-        (restarted, 0) => print(format_args!("Restarted {}, empty.", count(restarted, "lost partition"))),
-        (_, lost) => bail!("no node of the baseline is online to take over {}", count(lost, "lost partition")),
-    }
 }

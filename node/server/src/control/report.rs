@@ -1,8 +1,9 @@
 //! The admin API's answers, for people to read.
 
-use firesteel_admin::{NodeStatus, Status, Verification};
+use bytesize::ByteSize;
+use firesteel_admin::{NodeStatus, Status, Storage, Verification};
 
-use crate::output::{count, table};
+use crate::output::{count, printable, table};
 
 pub const NO_QUORUM: &str = "no quorum: this is the node's last view of the cluster, and may be out of date";
 
@@ -21,9 +22,10 @@ pub fn status(status: &Status) -> String {
         ("Nodes", format!("{online} of {} online", status.nodes.len())),
         ("Leader", leader.into()),
         ("Caches", status.caches.to_string()),
+        ("Data", if status.persistent { "persistent" } else { "in memory only" }.into()),
         ("Partitions", health(status)),
     ];
-    let advice = if status.quorum { "" } else { NO_QUORUM_ADVICE };
+    let advice = if status.quorum { loss_advice(status) } else { NO_QUORUM_ADVICE.into() };
     let facts: String = facts.iter().map(|(name, fact)| format!("{name:<12}{fact}\n")).collect();
     let rows = status.nodes.iter().map(|node| {
         [
@@ -38,7 +40,51 @@ pub fn status(status: &Status) -> String {
         ]
     });
     let headings = ["NODE", "STATUS", "BASELINE", "VOTER", "ZONE", "PRIMARIES", "COPIES", "CLIENT ADDRESS"];
-    format!("{facts}\n{}{advice}", table(headings, rows))
+    format!("{facts}\n{}{}{advice}", table(headings, rows), storage(&status.answered_by, &status.storage))
+}
+
+fn loss_advice(status: &Status) -> String {
+    match (status.lost_partitions, &status.awaited_nodes[..]) {
+        (0, _) => String::new(),
+        (_, []) => {
+            "\n\nNo node can bring the lost partitions back. To give up on them, run `firesteel reset-lost`.".into()
+        }
+        (_, awaited) => format!(
+            "\n\nLost partitions are waiting for {}. To give up on them instead, run `firesteel reset-lost`.",
+            printable(&awaited.join(", "))
+        ),
+    }
+}
+
+/// One node's regions and disks, each table after an empty line.
+fn storage(node: &str, storage: &Storage) -> String {
+    let size = |bytes| ByteSize(bytes).to_string();
+    let mut parts = Vec::new();
+    if !storage.regions.is_empty() {
+        let rows = storage.regions.iter().map(|region| {
+            let state = if region.full { "full" } else { "ok" };
+            [
+                region.name.clone(),
+                region.kind.to_string(),
+                state.into(),
+                size(region.used_bytes),
+                size(region.limit_bytes),
+            ]
+        });
+        parts.push(format!("On {}:\n{}", printable(node), table(["REGION", "KIND", "STATE", "USED", "SIZE"], rows)));
+    }
+    if !storage.disks.is_empty() {
+        let rows = storage.disks.iter().map(|disk| {
+            let [data, log, free] = [disk.data_bytes, disk.log_bytes, disk.free_bytes].map(size);
+            [disk.name.clone(), disk.state.to_string(), data, log, free, disk.folder.clone()]
+        });
+        parts.push(table(["DISK", "STATE", "DATA", "LOG", "FREE", "FOLDER"], rows));
+    }
+    if storage.damaged_partitions > 0 {
+        let damaged = count(storage.damaged_partitions, "partition");
+        parts.push(format!("Since it started, this node has found damage in {damaged}; its log names the files."));
+    }
+    parts.iter().map(|part| format!("\n\n{part}")).collect()
 }
 
 pub fn baseline(status: &Status) -> String {
@@ -100,6 +146,7 @@ fn health(status: &Status) -> String {
     let now = if troubles.is_empty() { untroubled.into() } else { troubles.join(", ") };
     match status.restarted_partitions {
         0 => now,
+        restarted if status.persistent => format!("{now} ({restarted} restarted stale or empty so far)"),
         restarted => format!("{now} ({restarted} restarted empty so far)"),
     }
 }
@@ -119,7 +166,7 @@ fn yes_or_no(answer: bool) -> String {
 
 #[cfg(test)]
 mod tests {
-    use firesteel_admin::{CopyDigest, Mismatch};
+    use firesteel_admin::{CopyDigest, DiskState, DiskStatus, Mismatch, RegionKind, RegionStatus};
 
     use super::*;
 
@@ -151,6 +198,7 @@ State       active
 Nodes       1 of 2 online
 Leader      no quorum: this is the node's last view of the cluster, and may be out of date
 Caches      0
+Data        in memory only
 Partitions  24 lost, 500 under-replicated (3 restarted empty so far)
 
 NODE  STATUS   BASELINE  VOTER  ZONE  PRIMARIES  COPIES  CLIENT ADDRESS
@@ -159,6 +207,49 @@ b     offline  no        no     west  0          0       -
 
 Bring the missing voters back or, if they are gone for good, run `firesteel reform`.";
         assert_eq!(status(&troubled), expected);
+    }
+
+    #[test]
+    fn a_status_shows_the_nodes_storage_and_who_is_awaited() {
+        let region = |name: &str, kind, full| RegionStatus {
+            name: name.into(),
+            kind,
+            used_bytes: 1 << 20,
+            limit_bytes: 3 << 19,
+            full,
+        };
+        let disk = DiskStatus {
+            name: "data".into(),
+            folder: "/var/lib/firesteel/data".into(),
+            state: DiskState::Full,
+            data_bytes: 5 << 30,
+            log_bytes: 2 << 20,
+            free_bytes: 0,
+        };
+        let regions = vec![region("default", RegionKind::Persistent, false), region("hot", RegionKind::Memory, true)];
+        let waiting = Status {
+            quorum: true,
+            persistent: true,
+            lost_partitions: 7,
+            awaited_nodes: vec!["b".into(), "c".into()],
+            answered_by: "a".into(),
+            storage: Storage { regions, disks: vec![disk], damaged_partitions: 2 },
+            ..Status::default()
+        };
+        let expected = "
+On a:
+REGION   KIND        STATE  USED     SIZE
+default  persistent  ok     1.0 MiB  1.5 MiB
+hot      memory      full   1.0 MiB  1.5 MiB
+
+DISK  STATE  DATA     LOG      FREE  FOLDER
+data  full   5.0 GiB  2.0 MiB  0 B   /var/lib/firesteel/data
+
+Since it started, this node has found damage in 2 partitions; its log names the files.
+
+Lost partitions are waiting for b, c. To give up on them instead, run `firesteel reset-lost`.";
+        let shown = status(&waiting);
+        assert!(shown.contains("\nData        persistent\n") && shown.ends_with(expected), "{shown}");
     }
 
     #[test]

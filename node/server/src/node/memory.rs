@@ -6,16 +6,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// The code, the threads and the metadata of a node that holds nothing.
-const RESERVED_BYTES: u64 = 16 << 20;
-/// The share of the rest that entries may fill. What remains is for connections, queues to peers, tables that are
-/// being resized and the allocator's gaps.
-const DATA_PERCENT: u64 = 70;
-
-/// The most bytes of entries that fit a budget.
-pub fn data_limit(budget_bytes: u64) -> u64 {
-    budget_bytes.saturating_sub(RESERVED_BYTES) / 100 * DATA_PERCENT
-}
+/// The budget where the system does not say how much memory it has.
+pub const ASSUMED_BYTES: u64 = 1 << 30;
 
 /// The memory that this process can have, if the system says.
 pub fn available() -> Option<u64> {
@@ -35,8 +27,17 @@ fn physical() -> Option<u64> {
 
 /// The process's resident memory, where there is a `/proc` to tell.
 pub fn resident() -> Option<u64> {
+    status_figure("VmRSS:")
+}
+
+/// The part of that which no file backs, and which the kernel therefore cannot take back.
+pub fn anonymous() -> Option<u64> {
+    status_figure("RssAnon:")
+}
+
+fn status_figure(label: &str) -> Option<u64> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))?;
+    let kibibytes = status.lines().find_map(|line| line.strip_prefix(label)?.strip_suffix("kB"))?;
     Some(kibibytes.trim().parse::<u64>().ok()? << 10)
 }
 

@@ -1,16 +1,21 @@
 //! One node, from its start to its exit.
 //!
-//! It binds its ports and serves the admin port at once, so that a node that cannot join can say why. It then joins
-//! or founds a cluster, creates the caches of its file, and only then serves clients and reports ready.
+//! It binds its ports, opens its disks and serves the admin port, so that a node that cannot join can say why. It then
+//! joins, founds or revives a cluster, offers the copies on its disk, creates the caches of its file, and only then
+//! serves clients and reports ready.
 //!
 //! Told to stop, it reports not ready and hands its partitions to the other nodes while it still serves. Then it
-//! answers the requests in flight, closes its connections and leaves the metadata group. Each step is bounded, and
-//! none is needed for safety: to the cluster, a node that skips them has crashed.
+//! answers the requests in flight, closes its connections, leaves the metadata group and closes its disks. Each step
+//! is bounded, and none is needed for safety: to the cluster, a node that skips them has crashed.
 
+mod allocator;
 mod declared;
 pub mod listen;
 pub mod memory;
 mod process;
+pub mod storage;
+mod swap;
+mod wal_place;
 
 use std::io;
 use std::net::SocketAddr;
@@ -19,7 +24,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use bytesize::ByteSize;
-use firesteel_cluster::{Cluster, ClusterConfig, Discovery, Seeds, kept_consistent_id};
+use firesteel_cluster::{Cluster, ClusterConfig, Discovery, Seeds, kept_consistent_id, lock_data_folder};
 use firesteel_connectors::{ThinConfig, ThinServer};
 use firesteel_grid::{Grid, GridConfig};
 use firesteel_kubernetes::KubernetesDiscovery;
@@ -29,8 +34,9 @@ use tokio::time::timeout;
 use tracing::{error, info, warn};
 
 use self::listen::Listeners;
+use self::storage::Storage;
 use crate::admin::{self, Phase};
-use crate::config::{Config, DEFAULT_HTTP_PORTS, DEFAULT_PEER_PORTS, Environment, Flags};
+use crate::config::{Budget, Config, DEFAULT_HTTP_PORTS, DEFAULT_PEER_PORTS, Environment, Flags};
 use crate::signals::StopSignals;
 use crate::{EXIT_FAILURE, VERSION};
 
@@ -52,18 +58,19 @@ pub struct Arguments {
 /// Returns only if the settings are bad. From then on errors go to the log, in the log's format.
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let config = Config::load(&arguments.flags, &Environment::of_process())?;
+    let available = memory::available();
+    let budget = Budget::divide(config.memory_bytes.or(available).unwrap_or(memory::ASSUMED_BYTES), &config)?;
     process::start_log(&config);
+    warn_of_memory(config.memory_bytes, available);
     process::refuse_huge_pages();
     process::raise_open_file_limit();
     config.warnings.iter().for_each(|warning| warn!("{warning}"));
     if config.http_ports != DEFAULT_HTTP_PORTS {
         info!("the HTTP port has no effect: REST is not available yet");
     }
-    if arguments.supervised {
-        exit_with_supervisor()?;
-    }
+    allocator::keep_returning_memory().context("cannot start a thread")?;
     let runtime = process::runtime().context("cannot start the worker threads")?;
-    let code = runtime.block_on(live(&config)).map_or_else(
+    let code = runtime.block_on(live(&config, &budget, arguments.supervised)).map_or_else(
         |failure| {
             error!("{failure:#}");
             EXIT_FAILURE
@@ -74,30 +81,52 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     std::process::exit(code)
 }
 
-/// The whole cluster ends with its supervisor, so there is nobody to hand over to.
-fn exit_with_supervisor() -> anyhow::Result<()> {
-    let watch = || {
-        let _ = io::copy(&mut io::stdin(), &mut io::sink());
-        std::process::exit(0)
-    };
-    std::thread::Builder::new().name("supervisor".into()).spawn(watch).context("cannot start a thread")?;
-    Ok(())
-}
-
-async fn live(config: &Config) -> anyhow::Result<()> {
+async fn live(config: &Config, budget: &Budget, supervised: bool) -> anyhow::Result<()> {
     let stop = stop_request()?;
-    let Listeners { client, peer, admin, advertised } = Listeners::bind(config)?;
-    let consistent_id = consistent_id(config, advertised.peer)?;
-    let memory_budget = memory_budget(config);
+    let listeners = Listeners::bind(config)?;
+    let lock = config.data_dir.as_deref().map(lock_data_folder).transpose()?;
+    let consistent_id = consistent_id(config, listeners.advertised.peer)?;
     info!(
         version = VERSION,
         consistent_id,
-        client = %advertised.client,
-        peer = %advertised.peer,
-        admin = %advertised.admin,
-        memory = memory_budget.map(|bytes| ByteSize(bytes).to_string()),
+        client = %listeners.advertised.client,
+        peer = %listeners.advertised.peer,
+        admin = %listeners.advertised.admin,
+        memory = %ByteSize(budget.total_bytes),
         "starting"
     );
+    let storage = Arc::new(Storage::open(config, budget)?);
+    // The cluster takes this lock for itself. Until then an open disk keeps others out, and without one there is
+    // nothing to protect.
+    drop(lock);
+    let outcome = tokio::select! {
+        outcome = take_part(config, budget, consistent_id, listeners, storage.clone(), stop) => outcome,
+        // The whole cluster ends with its supervisor, so there is nobody to hand over to.
+        ended = end_of_input(), if supervised => ended,
+    };
+    storage.close();
+    outcome.inspect(|()| info!("stopped"))
+}
+
+async fn end_of_input() -> anyhow::Result<()> {
+    let read = tokio::task::spawn_blocking(|| drop(io::copy(&mut io::stdin(), &mut io::sink())));
+    read.await.context("cannot watch standard input")
+}
+
+/// The node's time in its cluster.
+async fn take_part(
+    config: &Config,
+    budget: &Budget,
+    consistent_id: String,
+    Listeners { client, peer, admin, advertised }: Listeners,
+    storage: Arc<Storage>,
+    stop: oneshot::Receiver<()>,
+) -> anyhow::Result<()> {
+    let grid_config = GridConfig {
+        regions: storage.regions.clone(),
+        queue_bytes: budget.queue_bytes,
+        rebalance_bytes_per_second: config.rebalance_bytes_per_second,
+    };
     let cluster = Cluster::new(ClusterConfig {
         consistent_id: consistent_id.clone(),
         zone: config.zone.clone(),
@@ -107,22 +136,28 @@ async fn live(config: &Config) -> anyhow::Result<()> {
         addresses: advertised,
         cluster_name: config.cluster_name.clone(),
         founding: config.founding(),
+        regions: grid_config.region_kinds(),
+        data_of: grid_config.data_of(),
     })?;
-    let grid_config = GridConfig {
-        data_limit_bytes: memory_budget.map(memory::data_limit),
-        rebalance_bytes_per_second: config.rebalance_bytes_per_second,
-    };
-    let grid = Grid::start(cluster.clone(), grid_config);
+    let grid = Grid::start(cluster.clone(), grid_config)?;
     let registry = prometheus::Registry::new();
-    let thin = ThinServer::new(grid.clone(), ThinConfig::default(), &registry)?;
+    let thin_config = ThinConfig { buffer_bytes: budget.client_bytes, ..ThinConfig::default() };
+    let thin = ThinServer::new(grid.clone(), thin_config, &registry)?;
     let (phase, phase_seen) = watch::channel(Phase::Joining);
-    let cluster_name = config.cluster_name.clone();
-    let node =
-        admin::Node { grid: grid.clone(), cluster_name, consistent_id, memory_budget, registry, phase: phase_seen };
+    let node = admin::Node {
+        grid: grid.clone(),
+        storage,
+        cluster_name: config.cluster_name.clone(),
+        consistent_id,
+        memory_budget: budget.total_bytes,
+        registry,
+        phase: phase_seen,
+    };
     tokio::spawn(admin::serve(admin, node));
 
     tokio::select! {
         failure = cluster.failed() => Err(failure.into()),
+        failure = grid.failed() => Err(failure.into()),
         served = serve(config, &grid, thin, client, &phase, stop) => served,
     }
 }
@@ -160,6 +195,8 @@ async fn serve(
     });
     let work = async {
         grid.cluster().joined().await;
+        phase.send_replace(Phase::Recovering);
+        grid.recovered().await;
         phase.send_replace(Phase::CreatingCaches);
         declared::create(grid.cluster(), &config.caches).await?;
         phase.send_replace(Phase::Ready);
@@ -176,7 +213,6 @@ async fn serve(
     drop(close);
     clients.await.context("the client port failed")?;
     grid.cluster().leave().await;
-    info!("stopped");
     outcome
 }
 
@@ -184,31 +220,38 @@ async fn hand_over(grid: &Grid, limit: Duration) {
     if timeout(limit, grid.hand_over()).await.is_err() {
         warn!(
             shutdown_timeout = ?limit,
-            "the handover ran out of time; partitions that still have no other copy will be lost"
+            "the handover ran out of time; memory-only partitions that still have no other copy will be lost"
         );
     }
 }
 
-fn consistent_id(config: &Config, peer: SocketAddr) -> anyhow::Result<String> {
-    let chosen = match (&config.consistent_id, &config.data_dir) {
-        (None, Some(folder)) => kept_consistent_id(folder)?,
-        (given, _) => given.clone(),
+/// The data folder knows best, whatever the node's address or the folder's path now is.
+fn consistent_id(config: &Config, peer: SocketAddr) -> Result<String, firesteel_cluster::Error> {
+    let Some(folder) = &config.data_dir else {
+        return Ok(config.consistent_id.clone().unwrap_or_else(|| peer.to_string()));
     };
-    Ok(chosen.unwrap_or_else(|| peer.to_string()))
+    match (kept_consistent_id(folder)?, config.consistent_id.clone()) {
+        // The cluster would refuse this too, but only after the disk had been opened.
+        (Some(kept), Some(given)) if kept != given => {
+            Err(firesteel_cluster::Error::FolderOfAnotherNode { path: folder.clone(), kept, given })
+        }
+        (kept, given) => Ok(kept.or(given).unwrap_or_else(|| peer.to_string())),
+    }
 }
 
-fn memory_budget(config: &Config) -> Option<u64> {
-    let available = memory::available();
-    match (config.memory_bytes, available) {
+fn warn_of_memory(given: Option<u64>, available: Option<u64>) {
+    match (given, available) {
         (Some(given), Some(available)) if given > available => warn!(
             memory = %ByteSize(given),
             available = %ByteSize(available),
             "the memory budget is more than this process can have, so the system may kill it when it fills"
         ),
-        (None, None) => warn!("this system does not say how much memory it has, so there is no limit; set --memory"),
+        (None, None) => warn!(
+            memory = %ByteSize(memory::ASSUMED_BYTES),
+            "this system does not say how much memory it has, so the budget is a guess; set --memory"
+        ),
         _ => {}
     }
-    config.memory_bytes.or(available)
 }
 
 async fn discovery(config: &Config, peer: SocketAddr) -> anyhow::Result<Arc<dyn Discovery>> {

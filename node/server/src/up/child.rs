@@ -9,10 +9,12 @@ use std::io;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
-use tokio::sync::watch;
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -20,14 +22,14 @@ use super::plan::NodePlan;
 use crate::config::LogFormat;
 use crate::output::complain;
 
-/// How long a child has to exit before it is killed. Only one that is paused takes that long.
-const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a child has to exit before it is killed. All that it has to do is sync its disk.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Children {
     pids: Vec<u32>,
     exits: JoinSet<Exit>,
-    /// Never sends: the children stop when it is dropped.
-    running: watch::Sender<()>,
+    /// These never send: each child stops when its own is dropped.
+    running: Vec<oneshot::Sender<()>>,
 }
 
 /// How a child ended.
@@ -50,14 +52,15 @@ impl fmt::Display for Exit {
 impl Children {
     pub fn spawn(plans: &[NodePlan], log_format: LogFormat) -> anyhow::Result<Self> {
         let binary = std::env::current_exe().context("cannot find this program's own file")?;
-        let mut children = Self { pids: Vec::new(), exits: JoinSet::new(), running: watch::Sender::new(()) };
+        let mut children = Self { pids: Vec::new(), exits: JoinSet::new(), running: Vec::new() };
         for NodePlan { consistent_id, arguments, .. } in plans {
             let mut command = Command::new(&binary);
-            command.args(["node", "--supervised"]).args(arguments).process_group(0);
+            command.args(["node", "--supervised"]).args(arguments).process_group(0).kill_on_drop(true);
             command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped());
             let child = command.spawn().with_context(|| format!("cannot start {consistent_id}"))?;
             let pid = child.id().expect("the child has not been waited for");
-            let (consistent_id, running) = (consistent_id.clone(), children.running.subscribe());
+            let (consistent_id, (keep_running, running)) = (consistent_id.clone(), oneshot::channel());
+            children.running.push(keep_running);
             children.pids.push(pid);
             children.exits.spawn(async move {
                 let status = attend(child, &consistent_id, log_format, running).await;
@@ -77,6 +80,16 @@ impl Children {
         self.exits.join_next().await?.ok()
     }
 
+    /// Stops the last child, and returns once some child has ended.
+    pub async fn stop_last(&mut self) -> anyhow::Result<()> {
+        self.running.pop();
+        match (self.pids.pop(), self.next_exit().await) {
+            (last, Some(exit)) if last != Some(exit.pid) => bail!("{exit}"),
+            _ => Ok(()),
+        }
+    }
+
+    /// Dropping this future kills those that have not ended yet.
     pub async fn stop(self) {
         drop(self.running);
         self.exits.join_all().await;
@@ -88,7 +101,7 @@ async fn attend(
     mut child: Child,
     consistent_id: &str,
     log_format: LogFormat,
-    mut running: watch::Receiver<()>,
+    running: oneshot::Receiver<()>,
 ) -> io::Result<ExitStatus> {
     let lifeline = child.stdin.take();
     let mut lines = BufReader::new(child.stderr.take().expect("standard error is a pipe")).split(b'\n');
@@ -99,10 +112,14 @@ async fn attend(
     };
     tokio::select! {
         biased;
-        _ = running.changed() => {}
+        _ = running => {}
         () = relay => {}
     }
     drop((lifeline, lines));
+    // One that was paused has a disk to close too.
+    if let Some(pid) = child.id() {
+        let _ = kill(Pid::from_raw(pid as i32), Signal::SIGCONT);
+    }
     if timeout(EXIT_TIMEOUT, child.wait()).await.is_err() {
         child.kill().await?;
     }

@@ -8,7 +8,8 @@ use clap::Arg;
 use firesteel_metadata::Addresses;
 use tokio::net::TcpSocket;
 
-use crate::config::{self, Config, Flags, MIN_MEMORY_BYTES, Ports};
+use super::folders;
+use crate::config::{self, Budget, Config, Flags, MIN_MEMORY_BYTES, Ports};
 use crate::node::{listen, memory};
 
 pub struct NodePlan {
@@ -23,7 +24,10 @@ pub struct NodePlan {
 pub fn describe_flag(flag: Arg) -> Arg {
     match flag.get_id().as_str() {
         "consistentId" | "seeds" | "founder" | "kubernetesService" => flag.hide(true),
-        "dataDir" => flag.help("Holds a data folder for each node [default: nothing is written to disk]"),
+        "dataDir" => {
+            flag.help("Holds a data folder for each node [default: none, or with persistence ./firesteel-data]")
+        }
+        "walDir" => flag.help("Holds a folder for each node's log [default: the log is in the data folder]"),
         "memory" => flag.help("The memory budget of each node [default: an equal share of what is available]"),
         "clientPort" => flag.help("The first node's client port; the others follow it. 0 takes any [default: 10800]"),
         "peerPort" => flag.help("The first node's peer port [default: 47500]"),
@@ -38,31 +42,37 @@ pub fn nodes(config: &Config, flags: &Flags, count: u16) -> anyhow::Result<Vec<N
     {
         let reason = "`up` names its nodes and introduces them to each other, so it takes no consistent id, seeds, \
                       founder or Kubernetes Service; use `firesteel node` for those";
-        return Err(config::Error::Unusable(reason).into());
+        return Err(config::Error::Unusable(reason.into()).into());
     }
     let host = listen::resolve(&config.host)?;
     let addresses = free_addresses(config, host, count)?;
-    let seeds: Vec<_> = addresses.iter().map(|addresses| addresses.peer.to_string()).collect();
+    // The first seed founds a cluster if it has no data and the others are not up yet, so one with data goes first.
+    let mut seeds: Vec<_> = addresses.iter().zip(1..).collect();
+    seeds.sort_by_cached_key(|(_, number)| !folders::holds_data(config, *number));
+    let seeds: Vec<_> = seeds.iter().map(|(addresses, _)| addresses.peer.to_string()).collect();
 
     // Of two flags of one name the later counts, so ours override the user's.
     let mut shared = flags.to_arguments();
     shared.push(format!("--seeds={}", seeds.join(",")).into());
     if let (None, Some(available)) = (config.memory_bytes, memory::available()) {
-        shared.push(format!("--memory={}", (available / u64::from(count)).max(MIN_MEMORY_BYTES)).into());
+        let budget = Budget::divide((available / u64::from(count)).max(MIN_MEMORY_BYTES), config)?;
+        shared.push(format!("--memory={}", budget.total_bytes).into());
     }
     if config.log_filter.is_none() {
         shared.push("--log-level=warn".into());
     }
     let plans = addresses.into_iter().zip(1..).map(|(addresses, number)| {
-        let consistent_id = format!("node-{number}");
+        let consistent_id = folders::node_name(number);
         let own = [
             format!("--consistent-id={consistent_id}"),
             format!("--client-port={}", addresses.client.port()),
             format!("--peer-port={}", addresses.peer.port()),
             format!("--admin-port={}", addresses.admin.port()),
         ];
-        let folder = config.data_dir.iter().map(|root| format!("--data-dir={}", root.join(&consistent_id).display()));
-        let arguments = shared.iter().cloned().chain(own.into_iter().chain(folder).map(OsString::from)).collect();
+        let folders = [("--data-dir", &config.data_dir), ("--wal-dir", &config.wal_dir)].into_iter();
+        let folders = folders
+            .filter_map(|(flag, root)| Some(format!("{flag}={}", root.as_ref()?.join(&consistent_id).display())));
+        let arguments = shared.iter().cloned().chain(own.into_iter().chain(folders).map(OsString::from)).collect();
         let _reservations = reserve(host, &addresses);
         NodePlan { consistent_id, addresses, arguments, _reservations }
     });

@@ -15,8 +15,10 @@ fn put_state(headers: &str, body: &str) -> String {
 
 #[tokio::test]
 async fn metrics_follow_the_data_and_are_those_of_the_manual() -> Result<()> {
+    const ONLY_ON_LINUX: [&str; 2] = ["firesteel_memory_resident_bytes", "firesteel_memory_anonymous_bytes"];
     const AWKWARD_NAME: &str = "a \"b\" \\ \n{c}";
-    let node = Node::ready(&["--memory", "256Mi"]).await?;
+    let folder = tempfile::tempdir()?;
+    let node = Node::ready(&["--memory", "256Mi", "--swap-dir", folder.path().to_str().unwrap()]).await?;
     let connection = Connection::open(node.client.address()).await?;
     let cache = connection.create_cache(CacheSpec::partitioned(AWKWARD_NAME, 1)).await?;
     for key in 0..10 {
@@ -36,7 +38,7 @@ async fn metrics_follow_the_data_and_are_those_of_the_manual() -> Result<()> {
     let rows = MANUAL.lines().filter(|line| line.starts_with("| `firesteel_"));
     let rows = rows.map(|row| row.split('|').map(|cell| cell.trim().trim_matches('`')).collect::<Vec<_>>());
     let mut documented: BTreeSet<_> = rows.map(|cells| (cells[1], cells[2])).collect();
-    documented.retain(|(name, _)| cfg!(target_os = "linux") || *name != "firesteel_memory_resident_bytes");
+    documented.retain(|(name, _)| cfg!(target_os = "linux") || !ONLY_ON_LINUX.contains(name));
     assert_eq!(served, documented);
     Ok(())
 }

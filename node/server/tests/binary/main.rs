@@ -3,5 +3,8 @@
 mod admin_port;
 mod commands;
 mod node;
+mod persistence;
+mod regions;
+mod snapshots;
 mod support;
 mod up;

@@ -8,9 +8,7 @@ use firesteel_e2e::thin::Connection;
 use firesteel_e2e::{Port, wait};
 use nix::sys::signal::Signal;
 
-use crate::support::{Node, finish, firesteel, run, save};
-
-const ANY_PORTS: [&str; 4] = ["node", "--client-port=0", "--peer-port=0", "--admin-port=0"];
+use crate::support::{ANY_PORTS, Node, finish, firesteel, run, save};
 
 #[tokio::test]
 async fn the_files_caches_exist_once_it_is_ready_even_in_an_inactive_cluster() -> Result<()> {
@@ -124,7 +122,7 @@ async fn bad_settings_stop_the_start_with_their_cause() -> Result<()> {
     let cases = [
         ("--clientport=1", "a similar argument exists: '--client-port'"),
         ("--memory=lots", r#"--memory: "lots" is not a size"#),
-        ("--persistence", "persistence is not available yet"),
+        ("--persistence", "needs a data folder; set --data-dir"),
         ("--config=/no/such/file", "/no/such/file: No such file"),
     ];
     for (flag, message) in cases {

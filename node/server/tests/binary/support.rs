@@ -1,13 +1,17 @@
 //! Running the binary, as a command that ends or as a process that stays.
 
 use std::fs;
+use std::iter::successors;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
 use anyhow::{Context, Result, ensure};
 use firesteel_admin::Client;
+use firesteel_e2e::thin::{Cache, Connection};
 use firesteel_e2e::{Port, Process, wait};
+use nix::sys::signal::Signal;
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -15,6 +19,8 @@ use tokio::time::timeout;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_firesteel");
 pub const MANUAL: &str = include_str!("../../../../docs/admin.md");
+/// A node that nothing needs to reach.
+pub const ANY_PORTS: [&str; 4] = ["node", "--client-port=0", "--peer-port=0", "--admin-port=0"];
 
 /// The binary with these arguments, and none of the caller's own settings.
 pub fn firesteel(arguments: &[&str]) -> Command {
@@ -70,6 +76,26 @@ pub fn save(folder: &Path, yaml: &str) -> Result<String> {
     let path = folder.join("firesteel.yaml");
     fs::write(&path, yaml)?;
     Ok(path.display().to_string())
+}
+
+/// The value that [`fill`] gives a key. It does not compress, so it takes its size on disk too.
+pub fn value_of(key: i64, bytes: usize) -> Vec<u8> {
+    let step = |state: &u64| Some(state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407));
+    successors(Some(key as u64), step).skip(1).map(|state| (state >> 56) as u8).take(bytes).collect()
+}
+
+pub async fn fill(cache: &Cache, keys: Range<i64>, bytes: usize) -> Result<()> {
+    for key in keys {
+        cache.put(key, &value_of(key, bytes)).await.with_context(|| format!("cannot put {key}"))?;
+    }
+    Ok(())
+}
+
+pub async fn check_filled(cache: &Cache, keys: Range<i64>, bytes: usize) -> Result<()> {
+    for key in keys {
+        ensure!(cache.get(key).await? == Some(value_of(key, bytes)), "the key {key} is missing or has another value");
+    }
+    Ok(())
 }
 
 /// A process that is killed when this is dropped. Its output then goes to ours, which a failed test shows.
@@ -136,6 +162,18 @@ impl Node {
 
     pub fn api(&self) -> Client {
         Client::new(self.admin.address())
+    }
+
+    pub async fn cache(&self, name: &str) -> Result<Cache> {
+        Ok(Connection::open(self.client.address()).await?.cache(name))
+    }
+
+    /// SIGTERM, after which it must exit with success. Returns its log.
+    pub async fn stop(mut self) -> Result<String> {
+        self.running.process.signal(Signal::SIGTERM)?;
+        let status = self.running.ends().await?;
+        ensure!(status.success(), "it ended with {status}");
+        Ok(self.running.output())
     }
 
     pub async fn get(&self, path: &str) -> Result<(u16, String)> {

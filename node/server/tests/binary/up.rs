@@ -1,6 +1,7 @@
 //! `firesteel up`.
 
 use std::net::{SocketAddr, TcpListener};
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use firesteel_admin::Client;
@@ -9,7 +10,7 @@ use firesteel_e2e::wait;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::support::{Running, firesteel, run, save};
+use crate::support::{Running, check_filled, fill, firesteel, run, save};
 
 const ANY_PORTS: [&str; 4] = ["up", "--client-port=0", "--peer-port=0", "--admin-port=0"];
 
@@ -21,7 +22,11 @@ struct Child {
 }
 
 async fn up(flags: &[&str]) -> Result<(Running, Vec<Child>)> {
-    let running = Running::start(firesteel(&ANY_PORTS).args(flags))?;
+    up_with(firesteel(&ANY_PORTS).args(flags)).await
+}
+
+async fn up_with(command: &mut Command) -> Result<(Running, Vec<Child>)> {
+    let running = Running::start(command)?;
     running.prints("Stop it with Ctrl-C.").await?;
     let output = running.output();
     let children = output.lines().filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
@@ -57,6 +62,35 @@ async fn runs_a_whole_cluster_stops_on_either_signal_and_runs_again_on_its_folde
         assert_eq!(running.ends().await?.code(), Some(0));
         assert!(children.iter().all(|child| kill(child.pid, None).is_err()), "a node is left");
     }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_persistent_cluster_comes_back_with_its_data_as_more_nodes_or_fewer() -> Result<()> {
+    let folder = tempfile::tempdir()?;
+    let file = save(folder.path(), "caches: [{name: c}]")?;
+    let mut written = 0;
+    for nodes in [2, 3, 1, 2] {
+        let mut command = firesteel(&ANY_PORTS);
+        command.args(["--persistence", "--wal-dir=logs", "--config", &file, &format!("--nodes={nodes}")]);
+        let (mut running, children) = up_with(command.current_dir(folder.path())).await?;
+        assert!(running.output().contains("Its data is kept in firesteel-data."));
+        let status = children[0].admin.status().await?;
+        assert_eq!((children.len(), status.nodes.iter().filter(|node| node.in_baseline).count()), (nodes, nodes));
+        for root in ["firesteel-data", "logs"] {
+            let exists = |number: usize| folder.path().join(format!("{root}/node-{number}")).is_dir();
+            assert!(exists(nodes) && !exists(nodes + 1), "{root} with {nodes} nodes");
+        }
+
+        let cache = Connection::open(children[nodes - 1].client).await?.cache("c");
+        check_filled(&cache, 0..written, 100).await?;
+        fill(&cache, written..written + 30, 100).await?;
+        written += 30;
+        running.process.signal(Signal::SIGINT)?;
+        assert_eq!(running.ends().await?.code(), Some(0));
+    }
+    let root = format!("--data-dir={}", folder.path().join("firesteel-data").display());
+    run(&[&ANY_PORTS[..], &[&root]].concat()).await?.assert_failure(1, "holds persistent data");
     Ok(())
 }
 
@@ -114,7 +148,7 @@ async fn what_keeps_the_cluster_from_starting_is_named() -> Result<()> {
         (format!("--client-port={port}"), 1, format!("the client port {port} is already in use")),
         ("--data-dir=/dev/null".into(), 1, "cannot use the data folder /dev/null/node-".into()),
         ("--nodes=0".into(), 2, "0 is not in 1..=256".into()),
-        ("--persistence".into(), 2, "persistence is not available yet".into()),
+        ("--wal-mode=fsync".into(), 2, "add --persistence".into()),
         ("--consistent-id=a".into(), 2, "`up` names its nodes".into()),
     ];
     for (flag, code, message) in cases {

@@ -1,0 +1,158 @@
+//! Dividing a node's memory budget among everything that holds memory.
+//!
+//! After a fixed reserve for the process, most of the budget is for entries: the regions, and the disk engines behind
+//! those that are persistent or swap. Clients' buffers and the queues to peers get shares of their own. What remains
+//! is promised to nobody, and covers tables that are being resized and the allocator's gaps.
+
+use std::collections::BTreeSet;
+
+use bytesize::ByteSize;
+
+use super::regions::MIN_REGION_BYTES;
+use super::value::show_size;
+use super::{Config, Error};
+
+/// The code, the threads and the metadata of a node that holds nothing.
+const RESERVED_BYTES: u64 = 16 << 20;
+/// Of the budget after the reserve: the regions and the disk engines together.
+const ENTRIES_PERCENT: u64 = 70;
+/// Of the same: the requests and replies of all connections together.
+const CLIENTS_PERCENT: u64 = 10;
+/// Of the same: the queue to each peer. Peers come and go, so the share cannot follow their number.
+const QUEUE_PERCENT: u64 = 1;
+/// A shorter queue would hold writes back within one round trip, and a longer one only adds delay.
+const MIN_QUEUE_BYTES: u64 = 256 << 10;
+const MAX_QUEUE_BYTES: u64 = 16 << 20;
+/// The least that an engine works with.
+const MIN_DISK_BYTES: u64 = 8 << 20;
+/// Larger write buffers make the log longer, and so a restart slower, for little gain.
+const MAX_DISK_BYTES: u64 = 1 << 30;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Budget {
+    pub total_bytes: u64,
+    /// In the order of [`Config::regions`].
+    pub region_bytes: Vec<u64>,
+    /// For each disk engine: the one of all persistent regions, and one for each swap folder.
+    pub disk_bytes: u64,
+    pub client_bytes: usize,
+    /// For each peer.
+    pub queue_bytes: usize,
+}
+
+impl Budget {
+    /// Regions with a size get it. The engines take a third of what those leave, and the other regions share the rest.
+    pub fn divide(total_bytes: u64, config: &Config) -> Result<Self, Error> {
+        let percent = |share: u64| total_bytes.saturating_sub(RESERVED_BYTES) / 100 * share;
+        let swap_dirs: BTreeSet<_> = config.regions().filter_map(|region| region.swap_dir.as_ref()).collect();
+        let disks = swap_dirs.len() as u64 + u64::from(config.is_persistent());
+        let sized = config.regions().filter_map(|region| region.size_bytes).fold(0, u64::saturating_add);
+        let sharers = config.regions().filter(|region| region.size_bytes.is_none()).count() as u64;
+
+        let needed = sized.saturating_add(sharers * MIN_REGION_BYTES + disks * MIN_DISK_BYTES);
+        let Some(spare) = percent(ENTRIES_PERCENT).checked_sub(needed) else {
+            return Err(too_small(total_bytes, percent(ENTRIES_PERCENT), needed));
+        };
+        let left = percent(ENTRIES_PERCENT) - sized;
+        let disk_bytes = match (disks, sharers) {
+            (0, _) => 0,
+            (_, 0) => (left / disks).min(MAX_DISK_BYTES),
+            _ => (left / 3 / disks).clamp(MIN_DISK_BYTES, MAX_DISK_BYTES).min(MIN_DISK_BYTES + spare / disks),
+        };
+        let share = (left - disks * disk_bytes).checked_div(sharers).unwrap_or(0);
+        // A persistent region only caches, and so does the kernel, with whatever memory the process leaves it.
+        let unasked = |persistent| if persistent { (share / 2).max(MIN_REGION_BYTES) } else { share };
+        let in_memory = |bytes: u64| usize::try_from(bytes).unwrap_or(usize::MAX);
+        Ok(Self {
+            total_bytes,
+            region_bytes: config.regions().map(|r| r.size_bytes.unwrap_or_else(|| unasked(r.persistence))).collect(),
+            disk_bytes,
+            client_bytes: in_memory(percent(CLIENTS_PERCENT)),
+            queue_bytes: in_memory(percent(QUEUE_PERCENT).clamp(MIN_QUEUE_BYTES, MAX_QUEUE_BYTES)),
+        })
+    }
+}
+
+fn too_small(total_bytes: u64, room: u64, needed: u64) -> Error {
+    let enough = needed.div_ceil(ENTRIES_PERCENT).saturating_mul(100).saturating_add(RESERVED_BYTES);
+    Error::Unusable(format!(
+        "the data regions need {}, with {} for each disk and {} for each region without a size, and a memory budget \
+         of {} has {} for them; make them smaller, or give the node at least {}",
+        ByteSize(needed),
+        show_size(MIN_DISK_BYTES),
+        show_size(MIN_REGION_BYTES),
+        ByteSize(total_bytes),
+        ByteSize(room),
+        show_size(enough.checked_next_multiple_of(1 << 20).unwrap_or(enough)),
+    ))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::config::{MIN_MEMORY_BYTES, RegionConfig, value};
+
+    const MANUAL: &str = include_str!("../../../../docs/memory.md");
+
+    #[test]
+    fn the_manuals_table_is_what_a_node_gets() {
+        let rows = MANUAL.lines().map(|row| row.split('|').map(|cell| cell.trim().trim_matches('`')).collect());
+        let rows: Vec<Vec<_>> = rows.filter(|cells: &Vec<_>| cells.len() == 8 && cells[1].ends_with('i')).collect();
+        assert!(!rows.is_empty());
+        for cells in rows {
+            let total = value::size(cells[1], 0).unwrap();
+            let mut config = Config::default();
+            let plain = Budget::divide(total, &config).unwrap();
+            config.default_region.persistence = true;
+            let Budget { region_bytes, disk_bytes, client_bytes, queue_bytes, .. } =
+                Budget::divide(total, &config).unwrap();
+            let shares = [plain.region_bytes[0], region_bytes[0], disk_bytes, client_bytes as u64, queue_bytes as u64];
+            assert_eq!(shares.map(|bytes| ByteSize(bytes).to_string()), cells[2..7]);
+        }
+    }
+
+    fn region() -> impl Strategy<Value = RegionConfig> {
+        let size = prop::option::of(prop_oneof![MIN_REGION_BYTES..8 << 20, MIN_REGION_BYTES..4 << 30]);
+        (size, 0..5).prop_map(|(size_bytes, kind)| RegionConfig {
+            size_bytes,
+            persistence: kind == 0,
+            swap_dir: (kind > 2).then(|| kind.to_string().into()),
+            ..RegionConfig::named("any")
+        })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn the_shares_fit_the_budget_and_a_refusal_names_a_budget_that_is_enough(
+            total in prop_oneof![MIN_MEMORY_BYTES..128 << 20, MIN_MEMORY_BYTES..64 << 30],
+            default_region in region(),
+            other_regions in prop::collection::vec(region(), 0..8),
+        ) {
+            let config = Config { default_region, other_regions, ..Config::default() };
+            let budget = Budget::divide(total, &config).unwrap_or_else(|refusal| {
+                let enough = value::size(refusal.to_string().rsplit(' ').next().unwrap(), 0).unwrap();
+                assert!(Budget::divide(enough - (1 << 20), &config).is_err());
+                Budget::divide(enough, &config).unwrap()
+            });
+            let disks: BTreeSet<_> = (config.regions())
+                .filter(|region| region.persistence || region.swap_dir.is_some())
+                .map(|region| &region.swap_dir)
+                .collect();
+            let entries = budget.region_bytes.iter().sum::<u64>() + disks.len() as u64 * budget.disk_bytes;
+            prop_assert!(entries * 100 <= (budget.total_bytes - RESERVED_BYTES) * ENTRIES_PERCENT);
+            prop_assert!(disks.is_empty() || budget.disk_bytes >= MIN_DISK_BYTES);
+            for (region, bytes) in config.regions().zip(budget.region_bytes) {
+                prop_assert!(bytes >= MIN_REGION_BYTES && region.size_bytes.is_none_or(|size| size == bytes));
+            }
+        }
+    }
+}
