@@ -64,7 +64,7 @@ impl Region {
         self.cache.as_ref().map_or_else(|| self.meter.used.load(Relaxed), |cache| cache.used())
     }
 
-    /// Opens a store, which in a persistent region holds what it held before. A slot may be in use by one store at a time.
+    /// Opens a store, which in a persistent region holds what it held before. A slot can have one store at a time.
     pub fn open(self: &Arc<Self>, slot: SlotName) -> Box<dyn Store> {
         match &self.backing {
             Backing::Evict => Box::new(MemoryStore::<LastUse>::new(self.meter.clone())),

@@ -66,7 +66,7 @@ pub enum Pressure {
     Busy,
     /// Free space is under the reserve. Values are to be refused; removes go on.
     Full,
-    /// The log cannot be written. All writes are to be refused.
+    /// The log cannot be written, or there is no room for it. All writes are to be refused.
     Stuck,
 }
 
@@ -100,7 +100,11 @@ pub enum DiskError {
     Locked(PathBuf),
     #[error("{} has format {found}, and this release reads only up to format {known}", folder.display())]
     LaterFormat { folder: PathBuf, found: u32, known: u32 },
-    #[error("the log in {} belongs to another data folder than {}", log_folder.display(), folder.display())]
+    #[error(
+        "the log in {} belongs to another data folder than {}; delete it only if that one is gone for good",
+        log_folder.display(),
+        folder.display()
+    )]
     ForeignLog { folder: PathBuf, log_folder: PathBuf },
     #[error("{} holds the data of cluster {held:032x}, not of cluster {offered:032x}", folder.display())]
     ForeignCluster { folder: PathBuf, held: u128, offered: u128 },

@@ -1,7 +1,7 @@
 //! What the stores and the background work share.
 //!
-//! Locks are taken in this order: `flusher` or `compactor`, `slots`, a slot, `listed`, the log's, the journal's. No lock
-//! that a store takes is held while a file is written or synced.
+//! Locks are taken in this order: `flusher` or `compactor`, `slots`, a slot, `listed`, the log's, the journal's. No
+//! lock that a store takes is held while a file is written or synced.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;

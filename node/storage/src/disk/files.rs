@@ -88,7 +88,7 @@ impl Drop for Lock {
     }
 }
 
-/// One half of a small file. Each holds its content twice, so that one bad sector does not cost a folder.
+/// One half of a small file. Each holds its content twice, so that one flipped bit does not cost a folder.
 pub fn envelope(content: &impl Serialize) -> Vec<u8> {
     let header = [&MAGIC[..], &FORMAT.to_le_bytes()].concat();
     let mut bytes = postcard::to_extend(content, header).expect("our own types can be encoded");

@@ -1,10 +1,10 @@
 //! The disk tier: a write-ahead log in front of sorted table files.
 //!
 //! A put goes into its [`slot`]'s write buffer as a [`record`]. Sealing queues the batch in the [`journal`], from which
-//! one thread writes all slots' batches to the [`log`] together and then advances [`Disk::durable`]. When the buffers are
-//! full, a [`flush`] writes them to one [`table`] file, adds that to the [`layout`], saves the [`manifest`] and deletes
-//! the log. [`compaction`] merges the files and drops what is dead. So [`recovery`] reads one small file and a few
-//! buffers' worth of log, however much data there is.
+//! one thread writes all slots' batches to the [`log`] together and then advances [`Disk::durable`]. When the buffers
+//! are full, a [`flush`] writes them to one [`table`] file, adds that to the [`layout`], saves the [`manifest`] and
+//! deletes the log. [`compaction`] merges the files and drops what is dead. So [`recovery`] reads one small file and a
+//! few buffers' worth of log, however much data there is.
 //!
 //! Nothing here ends the process or makes a store wait. A write that the system refuses is kept and tried again, and
 //! [`Disk::pressure`] tells the caller to hold off. Damage costs the slots whose records it touches, and no others.
@@ -63,9 +63,14 @@ impl Disk {
         Ok(Arc::new(Self { engine: Arc::new(recovery::open(config)?), threads: Mutex::default() }))
     }
 
-    /// Whether a folder has been [bound](Self::bind) to a cluster, or may have been. It takes no lock and writes nothing.
+    /// Whether a folder has been [bound](Self::bind) to a cluster, or may have been. It locks and writes nothing.
     pub fn holds_data(folder: &Path) -> bool {
         recovery::holds_data(folder)
+    }
+
+    /// Whether a folder has been some data folder's log.
+    pub fn holds_log(log_folder: &Path) -> bool {
+        recovery::holds_log(log_folder)
     }
 
     /// Starts the threads that do the work of [`Self::write_log`], [`Self::sync_log`] and [`Self::maintain`].

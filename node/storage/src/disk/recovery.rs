@@ -58,6 +58,10 @@ pub fn holds_data(folder: &Path) -> bool {
     }
 }
 
+pub fn holds_log(log_folder: &Path) -> bool {
+    log_folder.join(OWNER).exists()
+}
+
 impl Engine {
     fn wipe(&self) -> Result<(), DiskError> {
         if self.config.folder.join(manifest::FILE).exists() {
@@ -148,6 +152,8 @@ impl Engine {
 
     /// Takes on a manifest's tables and slots.
     fn load(&self, manifest: &Manifest) -> Result<(), DiskError> {
+        // A kill may have come between its renaming and the sync, and what it has replaced is about to be deleted.
+        files::sync_folder(&self.config.folder)?;
         self.delete_unlisted_tables(manifest)?;
         let layout = manifest.open_layout(&self.tables);
         if let Some(error) = layout.pieces().filter_map(|piece| piece.file.error()).find(|error| !error.is_damage) {
@@ -179,6 +185,12 @@ impl Engine {
         let mut data: Vec<PathBuf> = has_tables.then_some(tables).into_iter().collect();
         let mut segments: Vec<PathBuf> =
             files::numbered(log_folder, log::EXTENSION)?.into_iter().map(|(_, path)| path).collect();
+        let is_blank = !manifest_path.exists() && !has_tables;
+        // A log that is kept elsewhere is more likely a stopped node's, reached by a slip, than that of a lost folder.
+        if is_blank && !segments.is_empty() && !log_folder.starts_with(folder) && log_folder.parent() != folder.parent()
+        {
+            return Err(DiskError::ForeignLog { folder: folder.clone(), log_folder: log_folder.into() });
+        }
         if manifest_path.exists() {
             data.push(manifest_path);
         } else if has_tables || !segments.is_empty() {

@@ -145,7 +145,7 @@ impl Tables {
     pub fn create(self: &Arc<Self>) -> Result<TableWriter, DiskError> {
         let number = self.next_number.fetch_add(1, Relaxed);
         let draft = Draft(Some(self.path(number)));
-        // The order matters: the filter's blocks keep the library's 4 KiB, which is cheap to read when it is not cached.
+        // In this order the filter's blocks keep the library's 4 KiB, which is cheap to read when it is not cached.
         let writer = (Writer::new(self.path(number), number, 0).map_err(into_io).at(&self.path(number))?)
             .use_partitioned_index()
             .use_meta_partition_size(INDEX_BLOCK_BYTES)

@@ -219,6 +219,39 @@ fn a_torn_tail_is_no_damage() {
 }
 
 #[test]
+fn a_crash_at_any_step_of_a_checkpoint_is_no_damage() {
+    let bench = Bench::new();
+    let [before, after, crashed] = ["sound", "after", "crashed"].map(|name| bench.folder.path().join(name));
+    copy_folder(&before, &after);
+    let mut node = Node::open(&config(&after, Durability::LogOnly), STORES);
+    // Enough garbage for the old files to be replaced too.
+    for version in [9, 4] {
+        for (store, states) in node.stores.iter_mut().zip(&bench.history) {
+            states[4].iter().for_each(|entry| store.put(KEYSPACE, entry.clone()));
+            store.seal(mark(version));
+        }
+    }
+    settle(&node.disk);
+    drop(node);
+    assert!(
+        files_of_kind(&before, "table").iter().all(|old| !after.join("tables").join(old.file_name().unwrap()).exists())
+    );
+
+    for has_new_manifest in [false, true] {
+        let (lasting, left_over) = if has_new_manifest { (&after, &before) } else { (&before, &after) };
+        copy_folder(left_over, &crashed);
+        copy_folder(lasting, &crashed);
+        fs::write(crashed.join("manifest.new"), "half written").unwrap();
+        let node = Node::open(&config(&crashed, Durability::LogOnly), STORES);
+        assert_eq!((node.disk.standing(RUN), node.disk.stats().damage_found), (Some(Standing::Whole), 0));
+        assert!(node.stores.iter().zip(&bench.history).all(|(store, states)| entries(&**store) == states[4]));
+        assert_eq!(files(&crashed).len(), files(lasting).len(), "what was left over stays");
+        drop(node);
+        fs::remove_dir_all(&crashed).unwrap();
+    }
+}
+
+#[test]
 fn damage_to_synced_log_is_found_after_a_power_cut_too() {
     for durability in [Durability::LogOnly, Durability::Fsync] {
         let folder = scratch();

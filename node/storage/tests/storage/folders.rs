@@ -31,7 +31,10 @@ fn another_folders_log_is_refused_and_nothing_is_harmed() {
         node.put(1, 0, 10);
         node.sync();
     }
-    assert!(matches!(Disk::open(with_log_folder(root.path(), "a", "b-log")), Err(DiskError::ForeignLog { .. })));
+    for data in ["a", "elsewhere/new"] {
+        assert!(matches!(Disk::open(with_log_folder(root.path(), data, "b-log")), Err(DiskError::ForeignLog { .. })));
+    }
+    assert!(Disk::holds_log(&root.path().join("b-log")) && !Disk::holds_log(&root.path().join("b")));
     for (data, log) in [("a", "a-log"), ("b", "b-log")] {
         let node = Node::open(&with_log_folder(root.path(), data, log), 1);
         assert_eq!((node.disk.standing(1), entries(&*node.stores[0])), (Some(Standing::Whole), vec![entry(1, 0, 10)]));
@@ -39,7 +42,7 @@ fn another_folders_log_is_refused_and_nothing_is_harmed() {
 }
 
 #[test]
-fn a_log_without_its_data_folder_is_set_aside_and_other_files_stay() {
+fn a_log_beside_a_lost_data_folder_is_set_aside_and_other_files_stay() {
     let root = scratch();
     let config = with_log_folder(root.path(), "data", "log");
     let mut node = Node::open(&config, 1);

@@ -259,7 +259,7 @@ fn behaves_like_a_map(kind: Kind) {
         while world.now < 10_000 {
             world.now += 1;
             match (world.random.random_range(0..1000), world.disk.clone()) {
-                (0..2, Some(disk)) if world.is_persistent() || world.now % 4 == 0 => {
+                (0..2, Some(disk)) if world.is_persistent() || world.now.is_multiple_of(4) => {
                     compactions += disk.stats().compactions;
                     world.restart(disk);
                 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use firesteel_storage::{DiskConfig, Durability, Entry, Pressure, Standing, Store, Timestamp};
 use rand::rngs::StdRng;
@@ -134,7 +134,7 @@ fn a_folder_that_takes_no_files_is_waited_out() {
 }
 
 /// Takes all free space, as another process might.
-fn fill(path: &PathBuf) {
+fn fill(path: &Path) {
     let mut file = fs::File::options().create(true).append(true).open(path).unwrap();
     while file.write_all(&[0; 4096]).is_ok() {}
 }
