@@ -16,6 +16,7 @@ use firesteel_e2e::thin::{Cache, CacheSpec, Connection, Copies};
 use firesteel_e2e::{Bulk, Cluster, files, wait};
 use serde_json::Value;
 use tempfile::TempDir;
+use tokio::task::JoinHandle;
 
 use crate::support::{BINARY, Node, Outcome, run};
 
@@ -113,6 +114,7 @@ async fn no_write_is_in_a_snapshot_without_those_before_it_even_while_partitions
     let (backups, mut cluster) = (Backups::new()?, cluster(4, 3, REGIONS).await?);
     let mut caches = Vec::new();
     for spec in SPECS {
+        cluster.create_cache(spec).await?;
         caches.push(cluster.through_each(spec).await?);
     }
     let (caches, stop) = (Arc::new(caches), Arc::new(AtomicBool::new(false)));
@@ -129,7 +131,7 @@ async fn no_write_is_in_a_snapshot_without_those_before_it_even_while_partitions
             anyhow::Ok(())
         })
     };
-    let writers: Vec<_> = (0..WRITERS).map(write).collect();
+    let mut writers: Vec<_> = (0..WRITERS).map(write).collect();
     let counts = || acknowledged.iter().map(|count| count.load(SeqCst)).collect::<Vec<_>>();
 
     for round in 0..6 {
@@ -138,8 +140,14 @@ async fn no_write_is_in_a_snapshot_without_those_before_it_even_while_partitions
             wait::until("the new node is ready", async || Ok(cluster.admin(3).ready().await?)).await?;
         }
         let earlier = counts();
-        let have_advanced = || counts().iter().zip(&earlier).all(|(now, earlier)| *now > earlier + 4);
+        let have_advanced = || {
+            writers.iter().any(JoinHandle::is_finished)
+                || counts().iter().zip(&earlier).all(|(now, earlier)| *now > earlier + 4)
+        };
         wait::until("writes go on", async || have_advanced().then_some(()).context("they do not")).await?;
+        if let Some(failed) = writers.iter_mut().find(|writer| writer.is_finished()) {
+            return failed.await?.context("a write failed");
+        }
         let (name, before) = (round.to_string(), counts());
         backups.create(&name, cluster.admin(round % 3)).await?.success();
 
