@@ -5,8 +5,11 @@ use std::time::Duration;
 /// What one client, or all of them together, may ask of a node.
 #[derive(Clone, Debug)]
 pub struct ThinConfig {
-    /// Further clients are refused in the handshake.
+    /// Further clients are refused in the handshake. A small `buffer_bytes` lowers it.
     pub max_connections: usize,
+    /// The most that all connections together hold in requests, replies and cursors, beyond the 2 KiB that each
+    /// always may. One request may take a quarter of it, and one reply half.
+    pub buffer_bytes: usize,
     /// From accepting a connection to the end of its handshake, retries with other versions included.
     pub handshake_timeout: Duration,
     /// A larger request gets an error, and its bytes are thrown away as they arrive.
@@ -19,6 +22,9 @@ pub struct ThinConfig {
     pub max_unsent_bytes: usize,
     /// A connection is closed when a request has stayed half sent, or replies untaken, with no byte moving for this long.
     pub stall_timeout: Duration,
+    /// While others go without, a client has this long to move the bytes that the node holds for it, or is closed. A
+    /// cursor may then lie unused for as long.
+    pub hoarding_timeout: Duration,
     /// Open cursors on one connection.
     pub max_cursors: usize,
     /// How long a stopping server waits for the requests in flight.
@@ -29,6 +35,7 @@ impl Default for ThinConfig {
     fn default() -> Self {
         Self {
             max_connections: 10_000,
+            buffer_bytes: 1 << 30,
             handshake_timeout: Duration::from_secs(10),
             // Room for a conditional replace of the largest entry, which carries two values.
             max_request_bytes: 2 * firesteel_grid::MAX_ENTRY_BYTES,
@@ -36,6 +43,7 @@ impl Default for ThinConfig {
             max_bytes_in_flight: 16 << 20,
             max_unsent_bytes: 1 << 20,
             stall_timeout: Duration::from_secs(60),
+            hoarding_timeout: Duration::from_secs(5),
             // Ignite's default.
             max_cursors: 128,
             drain_timeout: Duration::from_secs(3),

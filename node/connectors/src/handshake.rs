@@ -12,8 +12,10 @@ use uuid::Uuid;
 use crate::encode::Encode;
 use crate::thin::{Features, Protocol, Status, Version};
 
-/// Far more than credentials and attributes need, and little to hold for a peer that we know nothing about.
+/// Far more than credentials and attributes need.
 const MAX_HANDSHAKE_BYTES: u32 = 64 << 10;
+/// What is kept of it. The rest is attributes and credentials, which are not used.
+const KEPT_BYTES: u32 = 1 << 10;
 /// One retry is all that a client needs, since the first refusal names a version that works.
 const MAX_OFFERS: usize = 4;
 
@@ -63,9 +65,11 @@ where
         let length = stream.read_u32_le().await?;
         let mut request = Vec::new();
         if length <= MAX_HANDSHAKE_BYTES {
-            (&mut *stream).take(length.into()).read_to_end(&mut request).await?;
-            if request.len() < length as usize {
-                return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+            request.resize(length.min(KEPT_BYTES) as usize, 0);
+            stream.read_exact(&mut request).await?;
+            let (mut left, mut unused) = (length as usize - request.len(), vec![0; request.len()]);
+            while left > 0 {
+                left -= stream.read_exact(&mut unused[..left.min(request.len())]).await?;
             }
         }
         let mut reply = Vec::new();

@@ -6,6 +6,7 @@
 //!
 //! Nothing here knows where an entry lives or how it is copied: every node serves every key, and the grid routes.
 
+mod budget;
 mod config;
 mod encode;
 mod handshake;

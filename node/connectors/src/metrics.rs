@@ -12,6 +12,8 @@ use prometheus::core::{Collector, Desc};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, proto};
 use tokio::time::Instant;
 
+use crate::budget::Budget;
+
 /// Upper bounds in microseconds, from a batch served on the spot to a request that waited out a failover.
 const BUCKETS_MICROS: [u64; 16] = [
     10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 100_000, 250_000, 1_000_000, 2_500_000, 10_000_000,
@@ -24,10 +26,12 @@ pub(crate) enum Dropped {
     Handshake,
     BrokenFraming,
     Stalled,
+    Hoarding,
 }
 
 impl Dropped {
-    const ALL: [Self; 4] = [Self::TooManyConnections, Self::Handshake, Self::BrokenFraming, Self::Stalled];
+    const ALL: [Self; 5] =
+        [Self::TooManyConnections, Self::Handshake, Self::BrokenFraming, Self::Stalled, Self::Hoarding];
 
     fn label(self) -> &'static str {
         match self {
@@ -35,6 +39,7 @@ impl Dropped {
             Self::Handshake => "handshake",
             Self::BrokenFraming => "broken_framing",
             Self::Stalled => "stalled",
+            Self::Hoarding => "hoarding",
         }
     }
 }
@@ -49,7 +54,12 @@ pub(crate) struct Metrics {
 }
 
 impl Metrics {
-    pub fn register(registry: &Registry, protocol: &'static str, ops: &[&'static str]) -> prometheus::Result<Self> {
+    pub fn register(
+        registry: &Registry,
+        protocol: &'static str,
+        ops: &[&'static str],
+        budget: Arc<Budget>,
+    ) -> prometheus::Result<Self> {
         let opts = |name: &str, help: &str| Opts::new(name, help).const_label("protocol", protocol);
         let counters = |name: &str, help: &str, label: &str| {
             let family = IntCounterVec::new(opts(name, help), &[label])?;
@@ -64,6 +74,9 @@ impl Metrics {
         )?;
         let connections = IntGauge::with_opts(opts("firesteel_client_connections", "Open client connections."))?;
         registry.register(Box::new(connections.clone()))?;
+        let help = "Memory that client connections hold or have reserved for requests, replies and cursors.";
+        let gauge = IntGauge::with_opts(opts("firesteel_client_buffer_bytes", help))?;
+        registry.register(Box::new(BufferGauge { gauge, budget }))?;
         let latencies = Latencies::new(protocol, ops)?;
         registry.register(Box::new(latencies.clone()))?;
         Ok(Self {
@@ -81,6 +94,23 @@ impl Metrics {
 
     pub fn count_dropped(&self, reason: Dropped) {
         self.dropped[reason as usize].inc();
+    }
+}
+
+/// Reads the budget when it is scraped.
+struct BufferGauge {
+    gauge: IntGauge,
+    budget: Arc<Budget>,
+}
+
+impl Collector for BufferGauge {
+    fn desc(&self) -> Vec<&Desc> {
+        self.gauge.desc()
+    }
+
+    fn collect(&self) -> Vec<proto::MetricFamily> {
+        self.gauge.set(self.budget.used() as i64);
+        self.gauge.collect()
     }
 }
 

@@ -17,12 +17,15 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
 use crate::ThinConfig;
+use crate::budget::Budget;
 use crate::handshake::{Admission, Refusal, negotiate};
 use crate::metrics::{Dropped, Metrics};
 use crate::thin::{self, Ending};
 
 /// How many clients beyond the limit may be waiting to be told so. Any more are closed without a word.
 const MAX_BEING_REFUSED: usize = 64;
+/// About what an idle connection takes. Together they take no more than the buffers do.
+const CONNECTION_BYTES: usize = 4 << 10;
 /// The pause after a failed accept, which mostly means that the process is out of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Silence after which the kernel starts to probe a client, so that one whose machine vanished frees its place.
@@ -39,14 +42,17 @@ pub struct ThinServer {
 pub(crate) struct Port {
     pub grid: Grid,
     pub config: ThinConfig,
+    pub budget: Arc<Budget>,
     pub metrics: Metrics,
 }
 
 impl ThinServer {
     /// Registers the `firesteel_client_*` metrics.
-    pub fn new(grid: Grid, config: ThinConfig, registry: &Registry) -> Result<Self, prometheus::Error> {
-        let metrics = Metrics::register(registry, "thin", thin::Op::NAMES)?;
-        Ok(Self { port: Arc::new(Port { grid, config, metrics }) })
+    pub fn new(grid: Grid, mut config: ThinConfig, registry: &Registry) -> Result<Self, prometheus::Error> {
+        let budget = Arc::new(Budget::new(config.buffer_bytes));
+        config.max_connections = config.max_connections.min(config.buffer_bytes / CONNECTION_BYTES);
+        let metrics = Metrics::register(registry, "thin", thin::Op::NAMES, budget.clone())?;
+        Ok(Self { port: Arc::new(Port { grid, config, budget, metrics }) })
     }
 
     /// Serves until `stop` resolves. Then it accepts and reads no more, answers the requests that it has read, within
@@ -133,6 +139,7 @@ impl Port {
                     ending @ Ending::Finished => (None, ending.to_string()),
                     ending @ Ending::BrokenFraming(_) => (Some(Dropped::BrokenFraming), ending.to_string()),
                     ending @ Ending::Stalled(_) => (Some(Dropped::Stalled), ending.to_string()),
+                    ending @ Ending::Hoarding(_) => (Some(Dropped::Hoarding), ending.to_string()),
                 }
             }
             // Port probes end here.

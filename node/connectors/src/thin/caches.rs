@@ -7,8 +7,8 @@ use firesteel_metadata::{CacheConfig, IfExists};
 use super::cache_config;
 use super::failure::Failure;
 use super::header::{CacheHeader, read_key};
-use super::outbox::Reply;
 use super::protocol::Version;
+use super::reply::Reply;
 use super::session::Answer;
 use crate::encode::Encode;
 

@@ -5,8 +5,8 @@ use firesteel_grid::Grid;
 use firesteel_metadata::ClusterState;
 
 use super::failure::Failure;
-use super::outbox::Reply;
 use super::protocol::{Feature, Protocol};
+use super::reply::Reply;
 use super::session::Answer;
 
 const INACTIVE: u8 = 0;

@@ -19,10 +19,12 @@ use super::failure::Failure;
 use super::forecast::Forecast;
 use super::inbox::{BrokenFraming, Inbox, Request, TooLarge};
 use super::op::{self, Op};
-use super::outbox::{Outbox, Reply};
+use super::outbox::Outbox;
 use super::protocol::Protocol;
-use super::session::{Answer, Session};
+use super::reply::{Charged, SMALL_REPLY_BYTES};
+use super::session::{ChargedAnswer, Session};
 use super::single_key::{self, RecentCache};
+use crate::budget::Grant;
 use crate::metrics::Tally;
 use crate::server::Port;
 
@@ -30,6 +32,8 @@ use crate::server::Port;
 const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
 /// A client that never lets the socket run dry gives way to other tasks after this much traffic.
 const BYTES_BETWEEN_YIELDS: usize = 256 << 10;
+/// What a request in flight takes beside its own bytes: its future, and a small reply.
+const REQUEST_BYTES: usize = 2 * SMALL_REPLY_BYTES;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Ending {
@@ -40,6 +44,8 @@ pub(crate) enum Ending {
     BrokenFraming(i32),
     #[error("it left a request half sent or replies unread for {0:?}")]
     Stalled(Duration),
+    #[error("for {0:?} it held up memory that other clients wanted")]
+    Hoarding(Duration),
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -52,13 +58,14 @@ where
     let session = Session::new(port, protocol);
     let mut connection = Connection {
         stream,
-        inbox: Inbox::new(port.config.max_request_bytes),
+        inbox: Inbox::new(&port.budget, port.config.max_request_bytes),
         input: Input::Open(winding_down),
         backlog: Backlog::Taken,
         received: Instant::now(),
         requests: Requests::new(&session),
         upkeep: None,
         quiet_for: Duration::ZERO,
+        debt: None,
         bytes_since_yield: 0,
     };
     loop {
@@ -94,7 +101,15 @@ struct Connection<'a, S> {
     upkeep: Option<Pin<Box<Sleep>>>,
     /// How long no byte has moved, to within a period of upkeep.
     quiet_for: Duration,
+    debt: Option<Debt>,
     bytes_since_yield: usize,
+}
+
+/// What a client must send or read, because others want the memory that the node holds for it.
+#[derive(Clone, Copy)]
+struct Debt {
+    bytes: usize,
+    age: Duration,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
@@ -123,9 +138,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
 
     /// At most one read and one write. Returns whether another turn could get anything done.
     fn turn(&mut self, cx: &mut Context) -> Result<bool, Ending> {
+        let skips_read = self.backlog == Backlog::Waiting;
         let read = self.read(cx)?;
         if self.backlog == Backlog::Waiting && self.requests.has_room() {
             self.start_requests();
+            self.inbox.end_batch();
         }
         self.requests.collect(cx);
         let mut written = 0;
@@ -137,8 +154,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         if read + written > 0 {
             self.quiet_for = Duration::ZERO;
             self.bytes_since_yield += read + written;
+            if let Some(debt) = &mut self.debt {
+                debt.bytes = debt.bytes.saturating_sub(read + written);
+            }
         }
-        Ok(read + written > 0 || (self.backlog == Backlog::Waiting && self.requests.has_room()))
+        Ok(match self.backlog {
+            _ if read + written > 0 => true,
+            Backlog::Waiting => self.requests.has_room(),
+            // Only a read that finds nothing has the socket wake us.
+            Backlog::Taken => skips_read,
+        })
     }
 
     fn read(&mut self, cx: &mut Context) -> io::Result<usize> {
@@ -176,7 +201,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
                 || (matches!(self.input, Input::Open(_))
                     && self.backlog == Backlog::Taken
                     && self.inbox.is_mid_request());
-            if self.upkeep.is_none() && (awaits_client || self.inbox.has_grown() || self.requests.can_trim()) {
+            if self.upkeep.is_none() && (awaits_client || self.inbox.has_grown() || self.requests.needs_upkeep()) {
                 self.upkeep = Some(Box::pin(sleep(UPKEEP_PERIOD)));
             }
             if self.upkeep.as_mut().is_none_or(|timer| timer.as_mut().poll(cx).is_pending()) {
@@ -190,6 +215,23 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             self.quiet_for = if awaits_client { self.quiet_for + UPKEEP_PERIOD } else { Duration::ZERO };
             self.inbox.trim();
             self.requests.trim();
+            self.debt = if awaits_client { self.next_debt()? } else { None };
+        }
+    }
+
+    /// A client that moves a byte now and then never stalls, so it is held to moving all that was waiting for it.
+    fn next_debt(&self) -> Result<Option<Debt>, Ending> {
+        if !self.inbox.is_wanted() && !self.requests.is_wanted() {
+            return Ok(None);
+        }
+        let limit = self.requests.session.port.config.hoarding_timeout;
+        match self.debt {
+            Some(Debt { bytes: 1.., age }) if age + UPKEEP_PERIOD >= limit => Err(Ending::Hoarding(limit)),
+            Some(Debt { bytes: bytes @ 1.., age }) => Ok(Some(Debt { bytes, age: age + UPKEEP_PERIOD })),
+            _ => {
+                let unread = if self.inbox.is_mid_request() { self.inbox.missing_bytes() } else { 0 };
+                Ok(Some(Debt { bytes: unread + self.requests.reply_bytes(), age: Duration::ZERO }))
+            }
         }
     }
 }
@@ -201,15 +243,17 @@ struct Ticket {
     op: Op,
     received: Instant,
     bytes: usize,
+    /// Its part of `Requests::charged`.
+    charge: usize,
 }
 
 struct Running<'a> {
     ticket: Ticket,
-    answer: BoxFuture<'a, Answer>,
+    answer: BoxFuture<'a, ChargedAnswer>,
 }
 
 impl Future for Running<'_> {
-    type Output = (Ticket, Answer);
+    type Output = (Ticket, ChargedAnswer);
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Self::Output> {
         self.answer.as_mut().poll(cx).map(|answer| (self.ticket, answer))
@@ -222,9 +266,12 @@ struct Requests<'a> {
     recent_cache: RecentCache,
     running: FuturesUnordered<Running<'a>>,
     /// Answers that wait for room in the outbox. Running requests are polled regardless, since others may wait on them.
-    answered: VecDeque<(Ticket, Answer)>,
+    answered: VecDeque<(Ticket, ChargedAnswer)>,
     /// The bytes of the requests in `running` and `answered`.
     bytes_in_flight: usize,
+    /// The memory that they take, unless they have grants of their own. It may pass the grant by one request.
+    charged: usize,
+    grant: Grant,
     forecast: Forecast,
     outbox: Outbox,
     tally: Tally,
@@ -238,8 +285,10 @@ impl<'a> Requests<'a> {
             running: FuturesUnordered::new(),
             answered: VecDeque::new(),
             bytes_in_flight: 0,
+            charged: 0,
+            grant: session.port.budget.batches.nothing(),
             forecast: Forecast::default(),
-            outbox: Outbox::new(session.protocol.version),
+            outbox: Outbox::new(session.port, session.protocol.version),
             tally: Tally::default(),
         }
     }
@@ -247,7 +296,8 @@ impl<'a> Requests<'a> {
     #[inline]
     fn has_room(&self) -> bool {
         let (config, in_flight) = (&self.session.port.config, self.running.len() + self.answered.len());
-        self.outbox.unsent_bytes() < config.max_unsent_bytes
+        self.outbox.has_room()
+            && self.charged <= self.grant.bytes()
             && self.bytes_in_flight + self.forecast.bytes_for(in_flight) < config.max_bytes_in_flight
             && in_flight < config.max_requests_in_flight
     }
@@ -267,28 +317,38 @@ impl<'a> Requests<'a> {
 
     #[inline]
     fn start(&mut self, request: Request, received: Instant, now: Moment) {
-        let Request { code, id, body } = request;
+        let Request { code, id, body, grant } = request;
         let (session, op) = (self.session, Op::from_code(code));
         let bytes = body.as_ref().map_or(0, |body| body.len());
         let started = match (body, single_key::Shape::of(op)) {
             (Ok(body), Some(shape)) => {
-                let outbox = &mut self.outbox;
-                shape.start(session.grid(), &mut self.recent_cache, now, body, |reply| outbox.reply(id, reply))
+                shape.start(session.port, &mut self.recent_cache, now, body, &mut self.outbox, id)
             }
             (Ok(_), None) if op == Op::Unsupported => Err(op::refusal(code)),
             (Ok(body), None) => Ok(Some(session.start(op, body))),
-            (Err(TooLarge(size)), _) => {
-                let limit = session.port.config.max_request_bytes;
-                Err(Failure::invalid(format!("The request has {size} bytes; the limit is {limit}")))
+            (Err(TooLarge { bytes, limit }), _) => {
+                let cause =
+                    if limit < session.port.config.max_request_bytes { ", as this node has little memory" } else { "" };
+                Err(Failure::invalid(format!("The request has {bytes} bytes; the limit is {limit}{cause}")))
             }
         };
         match started {
             Ok(None) => self.tally.note(op as usize, received),
-            Ok(Some(answer)) => {
-                self.bytes_in_flight += bytes;
-                self.running.push(Running { ticket: Ticket { id, op, received, bytes }, answer });
-            }
-            Err(failure) => self.answer(Ticket { id, op, received, bytes }, Err(failure)),
+            Ok(Some(answer)) => self.run(Ticket { id, op, received, bytes, charge: REQUEST_BYTES }, answer, grant),
+            Err(failure) => self.answer(Ticket { id, op, received, bytes, charge: 0 }, Err(failure)),
+        }
+    }
+
+    fn run(&mut self, mut ticket: Ticket, mut answer: BoxFuture<'a, ChargedAnswer>, grant: Option<Grant>) {
+        match grant {
+            Some(grant) => answer = Box::pin(async move { (answer.await, grant).0 }),
+            None => ticket.charge += ticket.bytes,
+        }
+        self.bytes_in_flight += ticket.bytes;
+        self.charged += ticket.charge;
+        self.running.push(Running { ticket, answer });
+        if self.charged > self.grant.bytes() {
+            self.grant.try_grow(self.charged.next_power_of_two());
         }
     }
 
@@ -298,7 +358,7 @@ impl<'a> Requests<'a> {
             // Tokio's budget would split one batch of answers over many writes. Our own limits bound this loop.
             let drain = tokio::task::unconstrained(poll_fn(|cx| {
                 while let Poll::Ready(Some(answered)) = self.running.poll_next_unpin(cx) {
-                    self.forecast.observe(answered.1.as_ref().map_or(0, Reply::bytes));
+                    self.forecast.observe(answered.1.as_ref().map_or(0, |charged| charged.reply.bytes()));
                     self.answered.push_back(answered);
                 }
                 Poll::Ready(())
@@ -308,19 +368,20 @@ impl<'a> Requests<'a> {
         if !self.answered.is_empty() {
             // A request may have waited out a failover, and its reply should say so.
             self.observe_topology();
-            while self.outbox.unsent_bytes() < self.session.port.config.max_unsent_bytes
+            while self.outbox.has_room()
                 && let Some((ticket, answer)) = self.answered.pop_front()
             {
                 self.bytes_in_flight -= ticket.bytes;
+                self.charged -= ticket.charge;
                 self.answer(ticket, answer);
             }
         }
         self.tally.report(&self.session.port.metrics);
     }
 
-    fn answer(&mut self, ticket: Ticket, answer: Result<Reply, Failure>) {
+    fn answer(&mut self, ticket: Ticket, answer: ChargedAnswer) {
         match answer {
-            Ok(reply) => self.outbox.reply(ticket.id, reply),
+            Ok(charged) => self.outbox.deliver(ticket.id, charged),
             Err(failure) => {
                 debug!(op = ticket.op.name(), error = &*failure.message, "a client request failed");
                 self.session.port.metrics.count_error(ticket.op as usize);
@@ -330,14 +391,34 @@ impl<'a> Requests<'a> {
         self.tally.note(ticket.op as usize, ticket.received);
     }
 
+    fn waiting_replies(&self) -> impl Iterator<Item = &Charged> {
+        self.answered.iter().filter_map(|(_, answer)| answer.as_ref().ok())
+    }
+
+    /// All that is ready for the client to read.
+    fn reply_bytes(&self) -> usize {
+        self.outbox.unsent_bytes() + self.waiting_replies().map(|charged| charged.reply.bytes()).sum::<usize>()
+    }
+
+    fn is_wanted(&self) -> bool {
+        let grants = self.waiting_replies().filter_map(|charged| charged.grant.as_ref());
+        self.outbox.is_wanted() || grants.chain([&self.grant]).any(Grant::is_wanted)
+    }
+
     /// Whether anything is held that an idle connection should not hold.
-    fn can_trim(&self) -> bool {
-        self.outbox.has_grown() || self.answered.capacity() > 0 || self.recent_cache.is_some()
+    fn needs_upkeep(&self) -> bool {
+        self.outbox.has_grown()
+            || self.answered.capacity() > 0
+            || self.recent_cache.is_some()
+            || self.grant.bytes() > 0
+            || self.session.cursors.any_open()
     }
 
     fn trim(&mut self) {
         self.outbox.trim();
         self.answered.shrink_to_fit();
+        self.grant.set(self.charged.min(self.grant.bytes()));
+        self.session.cursors.close_abandoned(self.session.port.config.hoarding_timeout);
         self.tally = Tally::default();
         // The handle would keep a destroyed cache from being freed.
         self.recent_cache = RecentCache::default();

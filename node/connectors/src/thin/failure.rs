@@ -2,6 +2,8 @@
 
 use firesteel_grid::Error as GridError;
 
+use crate::budget::NeverFits;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Status {
     Failed = 1,
@@ -46,6 +48,13 @@ impl From<firesteel_binary::Error> for Failure {
     #[cold]
     fn from(error: firesteel_binary::Error) -> Self {
         Self::invalid(format!("Malformed request: {error}"))
+    }
+}
+
+impl From<NeverFits> for Failure {
+    #[cold]
+    fn from(error: NeverFits) -> Self {
+        Self::invalid(error.to_string())
     }
 }
 

@@ -1,10 +1,17 @@
 //! The bytes read from a client, cut into requests where they lie.
+//!
+//! A request that the buffer cannot hold waits for a grant of its whole size, and gets a buffer of just that size.
 
 use std::io;
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncReadExt};
+
+use crate::budget::{Budget, Grant, Pool};
 
 /// A frame's length, which does not count itself.
 const LENGTH_BYTES: usize = 4;
@@ -19,10 +26,15 @@ pub(super) struct Request<'a> {
     pub code: i16,
     pub id: i64,
     pub body: Result<&'a [u8], TooLarge>,
+    /// For a request that had a buffer of its own. It goes on paying for the copy that is made of it.
+    pub grant: Option<Grant>,
 }
 
-/// The size of a request whose body is being thrown away.
-pub(super) struct TooLarge(pub usize);
+/// A request whose body is being thrown away.
+pub(super) struct TooLarge {
+    pub bytes: usize,
+    pub limit: usize,
+}
 
 /// A frame length that leaves no room for a request id. There is nobody to answer, and no next frame to trust.
 #[derive(Debug, PartialEq, Eq)]
@@ -37,16 +49,45 @@ pub(super) struct Inbox {
     max_request_bytes: usize,
     /// The most bytes held since the last [`trim`](Self::trim).
     peak: usize,
+    /// Twice the capacity of a grown buffer, since a request is copied out of it before anything else pays for it.
+    grant: Grant,
+    large_requests: Arc<Pool>,
+    large: Large,
+}
+
+/// Where the request at the front stands, if it needs a buffer of its own.
+enum Large {
+    None,
+    Waiting(BoxFuture<'static, Grant>),
+    Arriving(Grant),
+    /// The buffer is still there.
+    Taken,
 }
 
 impl Inbox {
-    pub fn new(max_request_bytes: usize) -> Self {
-        Self { buffer: Vec::new(), start: 0, to_discard: 0, max_request_bytes, peak: 0 }
+    pub fn new(budget: &Budget, max_request_bytes: usize) -> Self {
+        Self {
+            buffer: Vec::new(),
+            start: 0,
+            to_discard: 0,
+            max_request_bytes: max_request_bytes.min(budget.requests.largest.saturating_sub(LENGTH_BYTES)),
+            peak: 0,
+            grant: budget.batches.nothing(),
+            large_requests: budget.requests.clone(),
+            large: Large::None,
+        }
     }
 
     /// Reads once, and returns how many bytes came: 0 at the end of the stream.
     pub fn poll_fill(&mut self, cx: &mut Context, stream: &mut (impl AsyncRead + Unpin)) -> Poll<io::Result<usize>> {
-        self.make_room();
+        if matches!(self.large, Large::None) {
+            self.make_room();
+        }
+        if let Large::Waiting(wait) = &mut self.large {
+            let grant = ready!(wait.poll_unpin(cx));
+            self.buffer.reserve_exact(grant.bytes() - self.buffer.len());
+            self.large = Large::Arriving(grant);
+        }
         let read = ready!(pin!(stream.read_buf(&mut self.buffer)).poll(cx))?;
         self.peak = self.peak.max(self.buffer.len());
         self.discard();
@@ -58,10 +99,30 @@ impl Inbox {
         let capacity = self.buffer.capacity();
         let was_full = self.buffer.len() == capacity;
         self.buffer.drain(..std::mem::take(&mut self.start));
-        if was_full && (capacity < BATCH_CAPACITY || self.buffer.len() == capacity) {
-            let largest = self.max_request_bytes.saturating_add(LENGTH_BYTES).max(BATCH_CAPACITY);
-            let wanted = (2 * capacity).clamp(MIN_CAPACITY, largest);
-            self.buffer.reserve_exact(wanted.saturating_sub(self.buffer.len()));
+        if !was_full {
+            return;
+        }
+        let wanted = (2 * capacity).clamp(MIN_CAPACITY, BATCH_CAPACITY);
+        if wanted > capacity && (wanted == MIN_CAPACITY || self.grant.try_grow(2 * wanted)) {
+            self.buffer.reserve_exact(wanted - self.buffer.len());
+        } else if self.buffer.len() == capacity {
+            // Whole requests were taken before this read, and `next` has checked the length of this one.
+            let bytes = self.buffer.len() + self.missing_bytes();
+            self.large = Large::Waiting(self.large_requests.clone().take(bytes).boxed());
+        }
+    }
+
+    /// How much of the request at the front has yet to arrive, as far as is known.
+    pub fn missing_bytes(&self) -> usize {
+        let Some((length, frame)) = self.buffer[self.start..].split_first_chunk() else { return 0 };
+        (u32::from_le_bytes(*length) as usize).saturating_sub(frame.len())
+    }
+
+    /// Frees the buffer of a large request that has been taken. Call it after the last [`next`](Self::next) of a turn.
+    pub fn end_batch(&mut self) {
+        if matches!(self.large, Large::Taken) {
+            let capacity = MIN_CAPACITY.max(self.grant.bytes() / 2);
+            (self.buffer, self.start, self.large) = (Vec::with_capacity(capacity), 0, Large::None);
         }
     }
 
@@ -83,19 +144,32 @@ impl Inbox {
         if length > self.max_request_bytes {
             self.to_discard = LENGTH_BYTES + length;
             self.discard();
-            return Ok(Some(Request { code, id, body: Err(TooLarge(length)) }));
+            let body = Err(TooLarge { bytes: length, limit: self.max_request_bytes });
+            return Ok(Some(Request { code, id, body, grant: None }));
         }
         if frame.len() < length {
             return Ok(None);
         }
         let body = self.start + LENGTH_BYTES + HEAD_BYTES;
         self.start += LENGTH_BYTES + length;
-        Ok(Some(Request { code, id, body: Ok(&self.buffer[body..self.start]) }))
+        let grant = if matches!(self.large, Large::None) { None } else { self.take_large() };
+        Ok(Some(Request { code, id, body: Ok(&self.buffer[body..self.start]), grant }))
     }
 
-    /// Whether a request has begun to arrive and has not been taken.
+    #[cold]
+    fn take_large(&mut self) -> Option<Grant> {
+        assert_eq!(self.start, self.buffer.len(), "a large request shared its buffer");
+        let Large::Arriving(grant) = std::mem::replace(&mut self.large, Large::Taken) else { return None };
+        Some(grant)
+    }
+
+    /// Whether a request has begun to arrive, has not been taken, and does not wait for memory.
     pub fn is_mid_request(&self) -> bool {
-        self.start < self.buffer.len() || self.to_discard > 0
+        (self.start < self.buffer.len() || self.to_discard > 0) && !matches!(self.large, Large::Waiting(_))
+    }
+
+    pub fn is_wanted(&self) -> bool {
+        self.grant.is_wanted() || matches!(&self.large, Large::Arriving(grant) if grant.is_wanted())
     }
 
     /// Whether the buffer is larger than an idle connection's.
@@ -103,11 +177,15 @@ impl Inbox {
         self.buffer.capacity() > MIN_CAPACITY
     }
 
-    /// Gives back what has not been needed since the last call.
+    /// Gives back what has not been needed since the last call or, if others want it, all that is not needed now.
     pub fn trim(&mut self) {
+        if !matches!(self.large, Large::None) {
+            return;
+        }
         self.buffer.drain(..std::mem::take(&mut self.start));
         let needed = std::mem::take(&mut self.peak).max(self.buffer.len());
-        self.buffer.shrink_to((2 * needed).max(MIN_CAPACITY));
+        self.buffer.shrink_to(if self.grant.is_wanted() { MIN_CAPACITY } else { MIN_CAPACITY.max(2 * needed) });
+        self.grant.set(if self.has_grown() { 2 * self.buffer.capacity() } else { 0 });
     }
 }
 
@@ -133,6 +211,7 @@ mod tests {
             while let Some(request) = inbox.next().unwrap() {
                 seen.push((request.id, request.body.ok().map(<[u8]>::to_vec)));
             }
+            inbox.end_batch();
         }
     }
 
@@ -140,11 +219,12 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
-        fn requests_survive_any_fragmentation(sizes in vec(0..6000_usize, 1..20), fragment in 1..5000_usize) {
+        fn requests_survive_any_fragmentation(sizes in vec(0..6000_usize, 1..20), fragment in 1..5000_usize, budget in 20_000..600_000_usize) {
             let limit = 4000;
             let bodies: Vec<_> = (0..).zip(sizes).map(|(id, size)| (id, vec![id as u8; size])).collect();
             let stream: Vec<u8> = bodies.iter().flat_map(|(id, body)| frame(*id, body)).collect();
-            let (mut inbox, mut seen) = (Inbox::new(limit), Vec::new());
+            let budget = Budget::new(budget);
+            let (mut inbox, mut seen) = (Inbox::new(&budget, limit), Vec::new());
             for (index, chunk) in stream.chunks(fragment).enumerate() {
                 feed(&mut inbox, chunk, &mut seen);
                 if index % 3 == 0 {
@@ -155,12 +235,15 @@ mod tests {
             let expected: Vec<_> = bodies.into_iter().map(|(id, body)| (id, Some(body).filter(within_limit))).collect();
             prop_assert_eq!(seen, expected);
             prop_assert!(!inbox.is_mid_request());
+            inbox.trim();
+            inbox.trim();
+            prop_assert_eq!(budget.used(), 0);
         }
     }
 
     #[test]
     fn a_claimed_length_allocates_nothing() {
-        let mut inbox = Inbox::new(1 << 30);
+        let mut inbox = Inbox::new(&Budget::new(usize::MAX / 2), 1 << 30);
         let claim = [&(1_i32 << 29).to_le_bytes()[..], &[0; 100]].concat();
         feed(&mut inbox, &claim, &mut Vec::new());
         feed(&mut inbox, &[0; 100], &mut Vec::new());
@@ -170,7 +253,7 @@ mod tests {
 
     #[test]
     fn the_buffer_shrinks_once_idle() {
-        let mut inbox = Inbox::new(1 << 30);
+        let mut inbox = Inbox::new(&Budget::new(1 << 30), 1 << 30);
         feed(&mut inbox, &frame(1, &vec![0; 1 << 20]), &mut Vec::new());
         inbox.trim();
         assert!(inbox.has_grown(), "it was in use during the period that just ended");

@@ -6,6 +6,9 @@
 //! nothing and reads no clock of its own. Every other request becomes a future ([`session`]) that the same task polls.
 //! The turn ends with one write of all the replies that are ready.
 //!
+//! Whatever a connection holds beyond its smallest buffers is granted by the port's [`budget`](crate::budget). The
+//! buffers ask only when they grow, so a pipeline in its stride shares nothing with other connections.
+//!
 //! Replies therefore overtake one another, and requests that are in flight together take effect in no promised order,
 //! as in Ignite. A request that cannot be understood or served gets an error, and the connection goes on: only a
 //! frame too short to hold a request id ends it.
@@ -23,6 +26,7 @@ mod op;
 mod outbox;
 mod partitions;
 mod protocol;
+mod reply;
 mod scan;
 mod session;
 mod single_key;

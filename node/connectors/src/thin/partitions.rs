@@ -11,14 +11,15 @@ use firesteel_metadata::{CacheDescriptor, CacheMode, MAX_CACHES, Metadata, Table
 use uuid::Uuid;
 
 use super::failure::Failure;
-use super::outbox::{Reply, check_reply_size};
+use super::reply::Reply;
 use super::session::Answer;
+use crate::budget::Room;
 use crate::encode::Encode;
 
 /// Clients go on asking about caches that were destroyed, so this is well above the number that can exist.
 const MAX_CACHE_IDS: usize = 10 * MAX_CACHES;
 
-pub(super) fn map(grid: &Grid, body: &mut Reader) -> Answer {
+pub(super) fn map(grid: &Grid, room: &Room, body: &mut Reader) -> Answer {
     let count = body.count()?;
     if count > MAX_CACHE_IDS {
         return Err(Failure::invalid(format!("One request may ask about {MAX_CACHE_IDS} caches, not {count}")));
@@ -37,7 +38,7 @@ pub(super) fn map(grid: &Grid, body: &mut Reader) -> Answer {
     }
     let declared_by_types: BTreeMap<i32, i32> =
         metadata.types.values().filter_map(|ty| Some((ty.id, ty.affinity_field_id()?))).collect();
-    check_reply_size(groups.values().flatten().count() * declared_by_types.len() * 2 * size_of::<i32>())?;
+    room.check(groups.values().flatten().count() * declared_by_types.len() * 2 * size_of::<i32>())?;
 
     Ok(Reply::encode(|out| {
         out.i64(metadata.topology.major);

@@ -1,23 +1,46 @@
 //! Scans, and the cursors through which a client takes them page by page.
 //!
-//! A cursor belongs to its connection. It is freed with its last page, by the client, or with the connection.
+//! A cursor belongs to its connection. It is freed with its last page, by the client, or with the connection. It holds
+//! the entries that it has read ahead, so one that lies unused is also freed when others wait for that memory.
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use firesteel_binary::{Reader, code, write_wrapped};
+use firesteel_binary::{Reader, code};
 use firesteel_grid::{Grid, Scan, ScanScope};
+use tokio::time::Instant;
 
 use super::caches;
 use super::failure::{Failure, Status};
-use super::outbox::Reply;
+use super::reply::{Parts, Reply};
 use super::session::Answer;
+use crate::budget::{Grant, Room};
 use crate::encode::Encode;
+
+/// A page ends with the entry that takes it past this, or past less on a node with little memory.
+const MAX_PAGE_BYTES: usize = 16 << 20;
 
 struct Cursor {
     /// Locked while a page is fetched, so that pages asked for together are taken one after the other.
-    scan: tokio::sync::Mutex<Scan>,
+    progress: tokio::sync::Mutex<Progress>,
     page_size: usize,
+}
+
+struct Progress {
+    scan: Scan,
+    /// For what the scan holds between pages.
+    grant: Option<Grant>,
+    used: Instant,
+}
+
+fn page_bytes(room: &Room) -> usize {
+    MAX_PAGE_BYTES.min(room.largest() / 16)
+}
+
+/// A page is fetched in rounds, the last of which may bring as much again, and then it is encoded.
+async fn make_room(room: &mut Room<'_>) -> Result<(), Failure> {
+    Ok(room.wait_for(3 * page_bytes(room)).await?)
 }
 
 /// The open cursors of one connection. Only its task takes the lock, which is there to make its futures `Send`.
@@ -31,6 +54,7 @@ struct Table {
     /// Ids start at 1, since pyignite reads 0 as "no cursor".
     last_id: i64,
     open: HashMap<i64, Arc<Cursor>>,
+    any_abandoned: bool,
 }
 
 impl Cursors {
@@ -50,35 +74,59 @@ impl Cursors {
     }
 
     fn get(&self, id: i64) -> Result<Arc<Cursor>, Failure> {
-        self.table.lock().open.get(&id).cloned().ok_or_else(|| no_such_cursor(id))
+        let table = self.table.lock();
+        table.open.get(&id).cloned().ok_or_else(|| table.no_such_cursor(id))
     }
 
     fn remove(&self, id: i64) -> Option<Arc<Cursor>> {
         self.table.lock().open.remove(&id)
     }
 
-    /// Appends the cursor's next page.
-    async fn write_page(&self, id: i64, out: &mut Vec<u8>) -> Result<(), Failure> {
+    pub fn any_open(&self) -> bool {
+        !self.table.lock().open.is_empty()
+    }
+
+    /// Closes the cursors that have lain unused for this long, if others wait for their memory.
+    pub fn close_abandoned(&self, patience: Duration) {
+        let is_abandoned =
+            |idle: &Progress| idle.grant.as_ref().is_some_and(Grant::is_awaited) && idle.used.elapsed() >= patience;
+        let table = &mut *self.table.lock();
+        let before = table.open.len();
+        table.open.retain(|_, cursor| !cursor.progress.try_lock().is_ok_and(|idle| is_abandoned(&idle)));
+        table.any_abandoned |= table.open.len() < before;
+    }
+
+    /// The cursor's next page, after `head`.
+    async fn page(&self, id: i64, mut head: Vec<u8>, room: &mut Room<'_>) -> Answer {
         let cursor = self.get(id)?;
+        let progress = &mut *cursor.progress.lock().await;
         // The Java and Node.js clients take an empty page for the end. The grid gives none before that.
-        let page = cursor.scan.lock().await.next_page(cursor.page_size).await?;
-        out.list(&page.entries, |out, entry| {
-            write_wrapped(out, entry.key());
-            write_wrapped(out, entry.value());
-        });
-        out.bool(page.more);
+        let page = progress.scan.next_page(cursor.page_size).await;
+        (progress.grant, progress.used) = (None, Instant::now());
+        progress.grant = Some(room.set_aside(progress.scan.held_bytes()));
+        let page = page?;
+        head.i32(page.entries.len() as i32);
+        let mut payload = Parts::starting_with(head);
+        page.entries.into_iter().for_each(|entry| payload.push_entry(entry.key(), entry.value()));
+        payload.last().bool(page.more);
         if !page.more {
             self.remove(id);
         }
-        Ok(())
+        Ok(payload.into_reply())
     }
 }
 
-fn no_such_cursor(id: i64) -> Failure {
-    Failure::new(Status::NoSuchResource, format!("Failed to find resource with id: {id}"))
+impl Table {
+    fn no_such_cursor(&self, id: i64) -> Failure {
+        let cause = match self.any_abandoned {
+            true => "; the node was short of memory, and closed cursors of this connection that lay unused",
+            false => "",
+        };
+        Failure::new(Status::NoSuchResource, format!("Failed to find resource with id: {id}{cause}"))
+    }
 }
 
-pub(super) async fn open(grid: &Grid, cursors: &Cursors, body: &mut Reader<'_>) -> Answer {
+pub(super) async fn open(grid: &Grid, cursors: &Cursors, room: &mut Room<'_>, body: &mut Reader<'_>) -> Answer {
     let cache = caches::named_in(grid, body).await?;
     if body.value()? != [code::NULL] {
         return Err(Failure::unsupported("scan filters, which are Java or .NET code; filter on the client"));
@@ -92,21 +140,22 @@ pub(super) async fn open(grid: &Grid, cursors: &Cursors, body: &mut Reader<'_>) 
         (_, true) => ScanScope::Local,
         (_, false) => ScanScope::All,
     };
-    let id = cursors.add(Cursor { scan: cache.scan(scope)?.into(), page_size })?;
-    let mut payload = Vec::new();
-    payload.i64(id);
+    make_room(room).await?;
+    let mut scan = cache.scan(scope)?;
+    scan.limit_bytes(page_bytes(room));
+    let id =
+        cursors.add(Cursor { progress: Progress { scan, grant: None, used: Instant::now() }.into(), page_size })?;
     // After a failure the client never learns the id, so it could not close the cursor.
-    cursors.write_page(id, &mut payload).await.inspect_err(|_| drop(cursors.remove(id)))?;
-    Ok(Reply::Encoded(payload))
+    cursors.page(id, id.to_le_bytes().into(), room).await.inspect_err(|_| drop(cursors.remove(id)))
 }
 
-pub(super) async fn next_page(cursors: &Cursors, body: &mut Reader<'_>) -> Answer {
-    let mut payload = Vec::new();
-    cursors.write_page(body.i64()?, &mut payload).await?;
-    Ok(Reply::Encoded(payload))
+pub(super) async fn next_page(cursors: &Cursors, room: &mut Room<'_>, body: &mut Reader<'_>) -> Answer {
+    let id = body.i64()?;
+    make_room(room).await?;
+    cursors.page(id, Vec::new(), room).await
 }
 
 pub(super) fn close(cursors: &Cursors, body: &mut Reader) -> Answer {
     let id = body.i64()?;
-    cursors.remove(id).map(|_| Reply::Nothing).ok_or_else(|| no_such_cursor(id))
+    cursors.remove(id).map(|_| Reply::Nothing).ok_or_else(|| cursors.table.lock().no_such_cursor(id))
 }

@@ -7,26 +7,35 @@ use firesteel_metadata::IfExists;
 use futures::future::BoxFuture;
 
 use super::failure::Failure;
+use super::multi_key::ValueSize;
 use super::op::Op;
-use super::outbox::Reply;
 use super::protocol::Protocol;
+use super::reply::{Charged, Reply, SMALL_REPLY_BYTES};
 use super::scan::Cursors;
 use super::{caches, cluster, multi_key, partitions, scan, types};
+use crate::budget::Room;
 use crate::encode::Encode;
 use crate::server::Port;
 
 pub(super) type Answer = Result<Reply, Failure>;
+pub(super) type ChargedAnswer = Result<Charged, Failure>;
 
 /// Lives as long as its connection, and with it all that the client has opened.
 pub(super) struct Session<'a> {
     pub port: &'a Port,
     pub protocol: Protocol,
     pub cursors: Cursors,
+    value_size: ValueSize,
 }
 
 impl<'a> Session<'a> {
     pub fn new(port: &'a Port, protocol: Protocol) -> Self {
-        Self { port, protocol, cursors: Cursors::new(port.config.max_cursors) }
+        Self {
+            port,
+            protocol,
+            cursors: Cursors::new(port.config.max_cursors),
+            value_size: ValueSize::new(&port.budget),
+        }
     }
 
     pub fn grid(&self) -> &'a Grid {
@@ -34,21 +43,35 @@ impl<'a> Session<'a> {
     }
 
     /// Starts any operation but those on a single key, which have a faster way.
-    pub fn start(&self, op: Op, body: &[u8]) -> BoxFuture<'_, Answer> {
-        Box::pin(self.answer(op, Bytes::copy_from_slice(body)))
+    pub fn start(&self, op: Op, body: &[u8]) -> BoxFuture<'_, ChargedAnswer> {
+        Box::pin(self.answer_within_budget(op, Bytes::copy_from_slice(body)))
     }
 
-    async fn answer(&self, op: Op, request: Bytes) -> Answer {
-        let (grid, protocol, body) = (self.grid(), self.protocol, &mut Reader::new(&request));
+    async fn answer_within_budget(&self, op: Op, request: Bytes) -> ChargedAnswer {
+        let mut room = self.port.budget.room();
+        loop {
+            let reply = self.answer(op, &request, &mut room).await?;
+            let bytes = reply.bytes();
+            // A scan moves on with each page, and so makes its room first. Any other large reply is to a mere read.
+            if bytes <= SMALL_REPLY_BYTES || matches!(op, Op::Scan | Op::ScanPage) || room.fits(bytes) {
+                return Ok(Charged::new(reply, room));
+            }
+            drop(reply);
+            room.wait_for(bytes).await?;
+        }
+    }
+
+    async fn answer(&self, op: Op, request: &Bytes, room: &mut Room<'_>) -> Answer {
+        let (grid, protocol, body) = (self.grid(), self.protocol, &mut Reader::new(request));
         match op {
             Op::Heartbeat => Ok(Reply::Nothing),
             // Idle connections are never closed.
             Op::GetIdleTimeout => Ok(Reply::encode(|out| out.i64(0))),
 
-            Op::GetAll => multi_key::get_all(grid, &request).await,
-            Op::PutAll => multi_key::put_all(grid, &request).await,
-            Op::ContainsKeys => multi_key::contains_keys(grid, &request).await,
-            Op::ClearKeys | Op::RemoveKeys => multi_key::remove_keys(grid, &request).await,
+            Op::GetAll => multi_key::get_all(grid, request, room, &self.value_size).await,
+            Op::PutAll => multi_key::put_all(grid, request, room).await,
+            Op::ContainsKeys => multi_key::contains_keys(grid, request, room).await,
+            Op::ClearKeys | Op::RemoveKeys => multi_key::remove_keys(grid, request, room).await,
 
             Op::Clear | Op::RemoveAll => caches::clear(grid, body).await,
             Op::GetSize => caches::size(grid, body).await,
@@ -60,10 +83,10 @@ impl<'a> Session<'a> {
             Op::GetOrCreateCache => caches::create(grid, protocol.version, body, IfExists::Keep).await,
             Op::GetCacheConfiguration => caches::configuration(grid, protocol.version, body).await,
             Op::DestroyCache => caches::destroy(grid, body).await,
-            Op::GetPartitions => partitions::map(grid, body),
+            Op::GetPartitions => partitions::map(grid, room, body),
 
-            Op::Scan => scan::open(grid, &self.cursors, body).await,
-            Op::ScanPage => scan::next_page(&self.cursors, body).await,
+            Op::Scan => scan::open(grid, &self.cursors, room, body).await,
+            Op::ScanPage => scan::next_page(&self.cursors, room, body).await,
             Op::CloseResource => scan::close(&self.cursors, body),
 
             Op::GetClassName => types::class_name(grid, body).await,

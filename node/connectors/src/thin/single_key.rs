@@ -2,14 +2,17 @@
 
 use bytes::Bytes;
 use firesteel_binary::Reader;
-use firesteel_grid::{Action, Cache, Condition, Grid, KeyOp, Moment, Outcome, Want};
+use firesteel_grid::{Action, Cache, Condition, KeyOp, Moment, Outcome, Want};
 use futures::future::BoxFuture;
 
 use super::failure::Failure;
 use super::header::{CacheHeader, read_key, read_value};
 use super::op::Op;
-use super::outbox::Reply;
-use super::session::Answer;
+use super::outbox::Outbox;
+use super::reply::{Charged, Reply, SMALL_REPLY_BYTES};
+use super::session::ChargedAnswer;
+use crate::budget::Room;
+use crate::server::Port;
 
 /// The cache that a connection used last, with its id, so that the next request need not look it up.
 pub(super) type RecentCache = Option<(i32, Cache)>;
@@ -65,16 +68,17 @@ impl Shape {
         })
     }
 
-    /// Either finishes the operation here and now, calls `reply` and returns `None`, or returns the future that will.
+    /// Either finishes the operation here and now, replies to `id` and returns `None`, or returns the future that will.
     #[inline]
     pub fn start<'a>(
         self,
-        grid: &'a Grid,
+        port: &'a Port,
         recent: &mut RecentCache,
         now: Moment,
         body: &[u8],
-        reply: impl FnOnce(Reply<&[u8]>),
-    ) -> Result<Option<BoxFuture<'a, Answer>>, Failure> {
+        outbox: &mut Outbox,
+        id: i64,
+    ) -> Result<Option<BoxFuture<'a, ChargedAnswer>>, Failure> {
         let body = &mut Reader::new(body);
         let CacheHeader { cache_id, expiry } = CacheHeader::read(body)?;
         let key = read_key(body)?;
@@ -100,24 +104,35 @@ impl Shape {
         let op = KeyOp { key, action, expiry };
 
         if recent.as_ref().is_none_or(|(id, _)| *id != cache_id) {
-            *recent = grid.cache(cache_id).map(|cache| (cache_id, cache));
+            *recent = port.grid.cache(cache_id).map(|cache| (cache_id, cache));
         }
+        // A get that the outbox has no room for is done again the slow way, which can wait.
+        let send = |outcome: Outcome<&[u8]>| {
+            let reply = self.reply(outcome);
+            let is_sent = outbox.fits(reply.bytes()) || !matches!(self, Self::Get);
+            if is_sent {
+                outbox.reply(id, reply);
+            }
+            is_sent
+        };
         if let Some((_, cache)) = recent
-            && cache.try_execute(now, &op, |outcome| reply(self.reply(outcome))).is_some()
+            && !(self.takes_value() && port.budget.batches.is_overdrawn())
+            && cache.try_execute(now, &op, send) == Some(true)
         {
             return Ok(None);
         }
-        Ok(Some(self.start_slowly(grid, recent, cache_id, &op)))
+        Ok(Some(self.start_slowly(port, recent, cache_id, &op)))
     }
 
     fn start_slowly<'a>(
         self,
-        grid: &'a Grid,
+        port: &'a Port,
         recent: &mut RecentCache,
         cache_id: i32,
         op: &KeyOp<&[u8]>,
-    ) -> BoxFuture<'a, Answer> {
+    ) -> BoxFuture<'a, ChargedAnswer> {
         // The handle may have been refused because its cache was destroyed, and another of that name may exist by now.
+        let (grid, budget) = (&port.grid, &*port.budget);
         let cache = grid.cache(cache_id);
         *recent = cache.clone().map(|cache| (cache_id, cache));
         let op = to_owned(op);
@@ -127,8 +142,31 @@ impl Shape {
                 // Boxed, so that the rare way does not make every forwarded request's future larger.
                 None => Box::pin(grid.find_cache(cache_id)).await?,
             };
-            Ok(self.reply(cache.execute(op).await?))
+            if self.takes_value() && budget.replies.is_overdrawn() {
+                Box::pin(budget.replies.clone().take(0)).await;
+            }
+            let again = matches!(self, Self::Get).then(|| op.clone());
+            let reply = self.reply(cache.execute(op).await?);
+            let bytes = reply.bytes();
+            if bytes <= SMALL_REPLY_BYTES {
+                return Ok(Charged::small(reply));
+            }
+            let mut room = budget.room();
+            match again {
+                Some(op) if !room.fits(bytes) => {
+                    drop(reply);
+                    Box::pin(get_with_room(cache, op, room, bytes)).await
+                }
+                _ => Ok(Charged::new(reply, room)),
+            }
         })
+    }
+
+    /// Whether it is a write that answers with a value. That cannot be read again, so it may overdraw the budget, and
+    /// the next such write waits until that is made good.
+    #[inline]
+    fn takes_value(self) -> bool {
+        matches!(self, Self::Write(_, _, Tell::Previous))
     }
 
     #[inline]
@@ -137,6 +175,18 @@ impl Shape {
             (Self::Write(_, _, Tell::Nothing), _) => Reply::Nothing,
             (_, Outcome::Flag(flag)) => Reply::Flag(flag),
             (_, Outcome::Value(value)) => Reply::Value(value),
+        }
+    }
+}
+
+/// Gets a value that had `bytes` when it found no room. It may have grown since.
+async fn get_with_room(cache: Cache, op: KeyOp<Bytes>, mut room: Room<'_>, mut bytes: usize) -> ChargedAnswer {
+    loop {
+        room.wait_for(bytes).await?;
+        let reply = Shape::Get.reply(cache.execute(op.clone()).await?);
+        bytes = reply.bytes();
+        if room.fits(bytes) {
+            return Ok(Charged::new(reply, room));
         }
     }
 }

@@ -6,7 +6,7 @@ use firesteel_metadata::MAX_NAME_BYTES;
 
 use super::failure::Failure;
 use super::header::read_list;
-use super::outbox::Reply;
+use super::reply::Reply;
 use super::session::Answer;
 use crate::encode::Encode;
 

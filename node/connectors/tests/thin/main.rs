@@ -2,6 +2,7 @@
 //! `e2e/clients`; this covers what they never send.
 
 mod bad_requests;
+mod budget;
 mod handshake;
 mod limits;
 mod operations;

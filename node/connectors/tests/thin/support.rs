@@ -60,8 +60,10 @@ impl Node {
             cluster_name: "test".into(),
             discovery: Arc::new(seeds(peer)),
             founding: Settings::default(),
+            regions: Default::default(),
+            data_of: None,
         });
-        let (grid, registry) = (Grid::start(cluster.unwrap(), GridConfig::default()), Registry::new());
+        let (grid, registry) = (Grid::start(cluster.unwrap(), GridConfig::default()).unwrap(), Registry::new());
         let server = ThinServer::new(grid.clone(), config, &registry).unwrap();
         let (stop, stopped) = oneshot::channel();
         let serving = tokio::spawn(server.serve(clients, async { drop(stopped.await) }));

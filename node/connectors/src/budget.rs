@@ -1,0 +1,286 @@
+//! The memory that all connections share, in three pools so that no wait can go round in a circle.
+//!
+//! - **Batches** is what makes pipelining fast: grown buffers, and many requests in flight. Nobody waits for it. A
+//!   connection that gets none goes on with its smallest buffers, one request at a time.
+//! - **Requests** is for a request that its connection's buffer cannot hold. It waits for its whole size at once.
+//! - **Replies** is for a reply that the first pool has no room for. Its size shows only once it has been read, so a
+//!   reply that outgrows its [`Room`] is dropped, waits for that size, and is read again.
+//!
+//! A request may hold memory of the second pool while it waits for the third, but never waits for a pool of which it
+//! holds any. Waiting is first come, first served. What remains is the client that takes its time: see
+//! [`Grant::is_wanted`].
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+/// Keeps a reply's length within the protocol's 31 bits, however large the node.
+const MAX_REPLY_BYTES: usize = 256 << 20;
+/// No one buffer takes more than this part of the pool for batches.
+const BATCH_SHARES: usize = 8;
+/// How long a pool counts as short after it has refused someone. Longer than a connection takes to look.
+const SHORTAGE: Duration = Duration::from_secs(2);
+
+pub(crate) struct Budget {
+    pub batches: Arc<Pool>,
+    pub requests: Arc<Pool>,
+    pub replies: Arc<Pool>,
+}
+
+impl Budget {
+    pub fn new(bytes: usize) -> Self {
+        let quarter = bytes / 4;
+        Self {
+            batches: Pool::new(quarter, quarter / BATCH_SHARES),
+            requests: Pool::new(quarter, quarter),
+            replies: Pool::new(2 * quarter, MAX_REPLY_BYTES.min(2 * quarter)),
+        }
+    }
+
+    pub fn used(&self) -> usize {
+        [&self.batches, &self.requests, &self.replies].iter().map(|pool| pool.used.load(SeqCst)).sum()
+    }
+
+    /// Room for one reply, as yet of no size.
+    pub fn room(&self) -> Room<'_> {
+        Room { budget: self, grant: self.batches.nothing() }
+    }
+}
+
+pub(crate) struct Pool {
+    limit: usize,
+    /// The most that one grant may ask for.
+    pub largest: usize,
+    used: AtomicUsize,
+    waiting: AtomicUsize,
+    /// Held by the first of those that wait. It is fair, and so is their queue.
+    line: tokio::sync::Mutex<()>,
+    freed: Notify,
+    refused_at: Mutex<Option<Instant>>,
+}
+
+impl Pool {
+    fn new(limit: usize, largest: usize) -> Arc<Self> {
+        let (used, waiting, line, freed, refused_at) = Default::default();
+        Arc::new(Self { limit, largest, used, waiting, line, freed, refused_at })
+    }
+
+    pub fn nothing(self: &Arc<Self>) -> Grant {
+        Grant { pool: self.clone(), bytes: 0 }
+    }
+
+    /// Waits its turn. `bytes` must not be over [`Self::largest`], and the caller must hold nothing of this pool.
+    pub async fn take(self: Arc<Self>, bytes: usize) -> Grant {
+        struct Waiting<'a>(&'a AtomicUsize);
+        impl Drop for Waiting<'_> {
+            fn drop(&mut self) {
+                self.0.fetch_sub(1, SeqCst);
+            }
+        }
+        assert!(bytes <= self.largest, "waiting for more than the pool will ever have");
+        self.waiting.fetch_add(1, SeqCst);
+        let _waiting = Waiting(&self.waiting);
+        let _first = self.line.lock().await;
+        while !self.add_within_limit(bytes) {
+            self.freed.notified().await;
+        }
+        Grant { pool: self.clone(), bytes }
+    }
+
+    /// Whether more is held than it has, by those that could not wait.
+    #[inline]
+    pub fn is_overdrawn(&self) -> bool {
+        self.used.load(SeqCst) > self.limit
+    }
+
+    fn add_within_limit(&self, bytes: usize) -> bool {
+        self.used.fetch_update(SeqCst, SeqCst, |used| Some(used + bytes).filter(|used| *used <= self.limit)).is_ok()
+    }
+}
+
+/// Some bytes of one pool, until it is dropped.
+pub(crate) struct Grant {
+    pool: Arc<Pool>,
+    bytes: usize,
+}
+
+impl Grant {
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Grows to at least this size, unless the pool lacks the room or others wait for it.
+    pub fn try_grow(&mut self, bytes: usize) -> bool {
+        if bytes <= self.bytes || bytes > self.pool.largest {
+            return bytes <= self.bytes;
+        }
+        let granted = self.pool.waiting.load(SeqCst) == 0 && self.pool.add_within_limit(bytes - self.bytes);
+        if granted {
+            self.bytes = bytes;
+        } else {
+            *self.pool.refused_at.lock() = Some(Instant::now());
+        }
+        granted
+    }
+
+    /// Takes this size whatever the pool has, for memory that is in use already.
+    pub fn set(&mut self, bytes: usize) {
+        if bytes > self.bytes {
+            self.pool.used.fetch_add(bytes - self.bytes, SeqCst);
+        } else if bytes < self.bytes {
+            self.pool.used.fetch_sub(self.bytes - bytes, SeqCst);
+            if self.pool.waiting.load(SeqCst) > 0 {
+                self.pool.freed.notify_one();
+            }
+        }
+        self.bytes = bytes;
+    }
+
+    /// Moves some of it to a grant of its own.
+    pub fn split_off(&mut self, bytes: usize) -> Self {
+        self.set(self.bytes.max(bytes));
+        self.bytes -= bytes;
+        Self { pool: self.pool.clone(), bytes }
+    }
+
+    /// Whether others go without while this is held. Its connection then gives back what it can, and is closed if its
+    /// client holds up the rest.
+    pub fn is_wanted(&self) -> bool {
+        self.is_awaited() || (self.bytes > 0 && self.pool.refused_at.lock().is_some_and(|at| at.elapsed() < SHORTAGE))
+    }
+
+    /// Whether others cannot go on at all while this is held.
+    pub fn is_awaited(&self) -> bool {
+        self.bytes > 0 && self.pool.waiting.load(SeqCst) > 0
+    }
+}
+
+impl Drop for Grant {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}
+
+/// The memory in which one reply is put together.
+pub(crate) struct Room<'a> {
+    budget: &'a Budget,
+    grant: Grant,
+}
+
+/// A reply that no wait would make room for.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "The reply needs {needed} bytes or more, and this node has {limit} for one reply; ask for less at a time, or give \
+     the node more memory"
+)]
+pub(crate) struct NeverFits {
+    needed: usize,
+    limit: usize,
+}
+
+impl Room<'_> {
+    pub fn bytes(&self) -> usize {
+        self.grant.bytes
+    }
+
+    pub fn largest(&self) -> usize {
+        self.budget.replies.largest
+    }
+
+    pub fn check(&self, needed: usize) -> Result<(), NeverFits> {
+        let limit = self.largest();
+        if needed > limit { Err(NeverFits { needed, limit }) } else { Ok(()) }
+    }
+
+    /// Grows to this size if that takes no waiting. A small reply does not queue behind large ones, since it gets its
+    /// memory from the pool for batches.
+    pub fn fits(&mut self, bytes: usize) -> bool {
+        if self.grant.try_grow(bytes) {
+            return true;
+        }
+        let mut larger = self.budget.replies.nothing();
+        let moved = !Arc::ptr_eq(&self.grant.pool, &larger.pool) && larger.try_grow(bytes);
+        if moved {
+            self.grant = larger;
+        }
+        moved
+    }
+
+    /// Grows to this size, however long that takes. It may give up its memory meanwhile, so it must be empty.
+    pub async fn wait_for(&mut self, bytes: usize) -> Result<(), NeverFits> {
+        self.check(bytes)?;
+        if !self.fits(bytes) {
+            self.grant.set(0);
+            // Boxed, or every request's future would be larger by this rare wait.
+            self.grant = Box::pin(self.budget.replies.clone().take(bytes)).await;
+        }
+        Ok(())
+    }
+
+    /// A grant for memory that may be held for ever. That may fill half of the pool for batches and no more; the rest
+    /// comes out of this room.
+    pub fn set_aside(&mut self, bytes: usize) -> Grant {
+        let batches = &self.budget.batches;
+        let mut grant = batches.nothing();
+        if batches.used.load(SeqCst) + bytes <= batches.limit / 2 && grant.try_grow(bytes) {
+            return grant;
+        }
+        self.grant.split_off(bytes)
+    }
+
+    /// The grant for a finished reply, whether or not it has kept within the room.
+    pub fn into_grant(mut self, bytes: usize) -> Grant {
+        if !self.fits(bytes) {
+            self.grant = self.budget.replies.nothing();
+        }
+        self.grant.set(bytes);
+        self.grant
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn waiting_is_first_come_first_served_and_may_be_given_up() {
+        let pool = Pool::new(100, 100);
+        let mut held = pool.clone().take(60).await;
+        assert!(!held.is_wanted());
+        let [mut large, mut impatient, mut small] = [100, 100, 10].map(|bytes| pool.clone().take(bytes).boxed());
+        for waiter in [&mut large, &mut impatient, &mut small] {
+            assert!(waiter.now_or_never().is_none());
+        }
+        assert!(held.is_awaited() && !held.try_grow(61));
+
+        drop((held, impatient));
+        assert!((&mut small).now_or_never().is_none());
+        drop(large.await);
+        drop(small.await);
+        assert_eq!((pool.used.load(SeqCst), pool.waiting.load(SeqCst)), (0, 0));
+    }
+
+    #[tokio::test]
+    async fn a_small_reply_passes_large_ones_that_wait() {
+        let budget = Budget::new(3200);
+        let (mut first, mut second, mut small) = (budget.room(), budget.room(), budget.room());
+        assert!(first.fits(50) && first.fits(1000) && budget.used() == 1000);
+        let mut waiting = second.wait_for(1000).boxed();
+        assert!((&mut waiting).now_or_never().is_none());
+        assert!(small.fits(100) && !small.fits(101));
+        assert!(small.wait_for(1601).await.is_err());
+
+        let late = small.into_grant(700);
+        assert!(budget.replies.is_overdrawn() && budget.used() == 1700);
+        drop((first, late));
+        waiting.await.unwrap();
+        assert_eq!(budget.used(), 1000);
+    }
+}
