@@ -28,6 +28,11 @@ pub enum Error {
     Replaced(String),
     #[error("two nodes re-formed the metadata group as generation {0} at once, and this node followed the loser")]
     RivalGeneration(u64),
+    #[error(
+        "the metadata group was re-formed as generation {0} without this node, or without changes that it had applied; \
+         start it again to join"
+    )]
+    LeftBehind(u64),
     #[error("cannot re-form the metadata group: {0}")]
     ReformRefused(String),
 }

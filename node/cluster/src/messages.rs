@@ -34,6 +34,17 @@ pub struct GroupId {
     pub generation: u64,
     /// Who began the generation. It tells apart two survivors that re-formed at once.
     pub origin: NodeId,
+    #[serde(default)]
+    pub base: Base,
+}
+
+/// How much of the generation before went into a new one. All zeros at a founding.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Base {
+    pub version: u64,
+    /// The end of the log that was applied. The version alone would not do, as that log's tail may never have been
+    /// committed.
+    pub end: LogPosition,
 }
 
 impl GroupId {

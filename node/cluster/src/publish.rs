@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use firesteel_metadata::Metadata;
+use firesteel_metadata::{MemberStatus, Metadata};
 
 use crate::config::DataPlane;
 use crate::control;
@@ -56,6 +56,10 @@ fn publish(node: &Arc<Node>, data_plane: &Arc<dyn DataPlane>, group: GroupId, st
         }
         if is_replaced(&metadata, &node.contact) {
             return node.fail(Error::Replaced(node.contact.consistent_id.clone()));
+        }
+        let is_given_up = metadata.member(node.id()).is_none_or(|member| member.status == MemberStatus::Gone);
+        if metadata.generation > previous.generation && previous.is_live(node.id()) && is_given_up {
+            return node.fail(Error::LeftBehind(metadata.generation));
         }
         node.links.follow(node, &metadata, data_plane);
         node.leases.announce(metadata.clone());

@@ -1,8 +1,11 @@
 //! Starting over when a majority of the voters is gone for good.
 //!
 //! The survivor with the longest log applies all of it, marks everyone else that does not answer as gone, and begins
-//! a new Raft group under the next generation. Every other node moves to that group when it meets one of its members,
-//! and keeps running. What only the lost voters had logged is lost with them.
+//! a new Raft group under the next generation. The other survivors move to that group when they meet one of its
+//! members, and keep running. What only the lost voters had logged is lost with them.
+//!
+//! A running node that was given up, or has applied more than the new generation began with, exits instead. Its data
+//! plane has acted on epochs that the new history does not have, and would go on serving by them.
 //!
 //! In a persistent cluster the survivors may be restarted nodes that have not been admitted. They re-form in the same
 //! way, and are admitted to the new group as to a revived one.
@@ -16,10 +19,12 @@ use tokio::time::{sleep, timeout};
 
 use crate::error::Error;
 use crate::group::{Group, enrolment_for};
-use crate::messages::{Contact, GroupId, GroupRequest, Inspection, Phase, Presence};
+use crate::messages::{Base, Contact, GroupId, GroupRequest, Inspection, Phase, Presence};
 use crate::node::Node;
-use crate::peers::Health;
+use crate::peers::{Health, Peer};
 use crate::proposals::DEADLINE;
+use crate::raft::machine::State;
+use crate::status::LogPosition;
 use crate::{control, search};
 
 const INSPECTION_TIMEOUT: Duration = Duration::from_secs(2);
@@ -56,8 +61,8 @@ pub async fn reform(node: Arc<Node>, initiative: Initiative) -> Result<(), Error
     })?;
     let survivors = check(&node, &group, initiative).await.map_err(Error::ReformRefused)?;
 
-    let id = GroupId { generation: group.id.generation + 1, origin: node.id(), ..group.id };
-    tracing::warn!(generation = id.generation, survivors = survivors.len(), "re-forming the metadata group");
+    let generation = group.id.generation + 1;
+    tracing::warn!(generation, survivors = survivors.len(), "re-forming the metadata group");
     let begin = async {
         node.group.send_replace(None);
         group.close().await;
@@ -66,7 +71,10 @@ pub async fn reform(node: Arc<Node>, initiative: Initiative) -> Result<(), Error
             // We followed a survivor that died before it had sent us anything.
             metadata = (*node.metadata()).clone();
         }
-        metadata.apply(&Command::Reform { generation: id.generation, survivors }).map_err(Error::group)?;
+        let base =
+            Base { version: metadata.version, end: LogPosition::of(node.store.last_log_id().map_err(Error::group)?) };
+        let id = GroupId { generation, origin: node.id(), base, ..group.id };
+        metadata.apply(&Command::Reform { generation, survivors }).map_err(Error::group)?;
         let version = metadata.version;
         Group::begin(&node, enrolment_for(&node, id)?, metadata).await?;
         Ok(version)
@@ -88,37 +96,50 @@ async fn check(node: &Node, group: &Group, initiative: Initiative) -> Result<Vec
     }
     // Ours is read first. A leader without a majority may still be sending entries, and must come out ahead.
     let ours = inspect(node, group);
-    if ours.has_quorum {
+    // A node in no group has nothing to report.
+    let peers: Vec<_> = (node.peers.all().into_iter())
+        .filter_map(|peer| Some((peer.presence().filter(|them| them.group == Some(group.id))?.phase, peer)))
+        .collect();
+    let request = GroupRequest::Inspect.to(group.id);
+    let inspect = |(_, peer): &(_, Arc<Peer>)| {
+        let (peer, request) = (peer.clone(), &request);
+        async move { timeout(INSPECTION_TIMEOUT, peer.call::<Inspection>(request)).await.ok()?.ok() }
+    };
+    let answers = join_all(peers.iter().map(inspect)).await;
+
+    // A restarted voter may have logged other voters than we have, and find no majority of those. It would win any
+    // election among ours, so a majority of them is of no use.
+    let restarted = peers.iter().zip(&answers).filter(|((phase, _), _)| *phase == Phase::Joining);
+    let stuck = restarted.filter_map(|(_, answer)| answer.filter(|it| !it.has_quorum)).map(|it| it.position).max();
+    let can_go_on = |it: &Inspection| it.has_quorum && (it.leading || Some(it.position) >= stuck);
+    if can_go_on(&ours) {
         return Err("a majority of the voters answers".into());
     }
-    // A node in no group has nothing to report, and a newcomer to a memory-only cluster could not re-form even if
-    // it were ahead.
-    let counts = |phase| phase != Phase::Joining || node.kept().is_some();
-    let mut peers = node.peers.all();
-    peers.retain(|peer| peer.presence().is_some_and(|them| them.group == Some(group.id) && counts(them.phase)));
-    let request = GroupRequest::Inspect.to(group.id);
-    let answers =
-        join_all(peers.iter().map(|peer| timeout(INSPECTION_TIMEOUT, peer.call::<Inspection>(&request)))).await;
 
     let rank = |inspection: &Inspection, id: NodeId| {
         (inspection.position, (initiative == Initiative::Own).then_some((inspection.leading, id)))
     };
-    let mut best = (rank(&ours, node.id()), &node.contact);
-    for (peer, answer) in peers.iter().zip(answers) {
+    let (mut best, mut survivors) = ((rank(&ours, node.id()), &node.contact), vec![node.id()]);
+    for ((phase, peer), answer) in peers.iter().zip(answers) {
+        // A newcomer to a memory-only cluster could not re-form even if it were ahead.
+        if *phase == Phase::Joining && node.kept().is_none() {
+            continue;
+        }
         let name = &peer.contact.consistent_id;
-        let Ok(Ok(theirs)) = answer else { return Err(format!("the survivor {name} has not said how far it is")) };
-        if theirs.has_quorum {
+        let Some(theirs) = answer else { return Err(format!("the survivor {name} has not said how far it is")) };
+        if can_go_on(&theirs) {
             return Err(format!("a majority of the voters answers {name}"));
         }
         if rank(&theirs, peer.contact.node_id) > best.0 {
             best = (rank(&theirs, peer.contact.node_id), &peer.contact);
         }
+        survivors.push(peer.contact.node_id);
     }
     let Contact { node_id, consistent_id, .. } = best.1;
     if *node_id != node.id() {
         return Err(format!("the survivor {consistent_id} is further ahead; re-form there"));
     }
-    Ok(peers.iter().map(|peer| peer.contact.node_id).chain([node.id()]).collect())
+    Ok(survivors)
 }
 
 /// Follows newer generations, and starts one where that needs no human.
@@ -203,6 +224,13 @@ async fn follow(node: &Arc<Node>, old: &Group, newer: GroupId) -> Result<(), Err
     tracing::warn!(generation = newer.generation, "the metadata group was re-formed; following");
     node.group.send_replace(None);
     old.close().await;
+    let State { last, metadata, .. } = old.state.borrow().clone();
+    let is_next = newer.generation == old.id.generation + 1;
+    if metadata.version.max(node.metadata().version) > newer.base.version
+        || (is_next && newer.base.end.lacks(LogPosition::of(last)))
+    {
+        return Err(Error::LeftBehind(newer.generation));
+    }
     Group::enter(node, newer).await.map(drop)
 }
 

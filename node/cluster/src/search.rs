@@ -20,7 +20,7 @@ use uuid::Uuid;
 use crate::discovery::{Answer, Candidate, DiscoveryError, Founding, Survey};
 use crate::error::Error;
 use crate::group::{Group, enrolment_for};
-use crate::messages::{Contact, GroupId, GroupRequest, Phase, Presence, Verdict};
+use crate::messages::{Base, Contact, GroupId, GroupRequest, Phase, Presence, Verdict};
 use crate::node::Node;
 use crate::proposals::NO_MAJORITY;
 use crate::revival::{self, Kin, WAY_OUT};
@@ -211,7 +211,8 @@ impl Search<'_> {
 
     async fn found(&self) -> Result<Progress, Error> {
         let (node, cluster_id) = (self.node, self.candidate.cluster_id);
-        let enrolment = enrolment_for(node, GroupId { cluster_id, generation: 1, origin: node.id() })?;
+        let enrolment =
+            enrolment_for(node, GroupId { cluster_id, generation: 1, origin: node.id(), base: Base::default() })?;
         let founder = node.identity(enrolment.folder_id);
         let mut metadata = Metadata::default();
         metadata.apply(&Command::Found { cluster_id, settings: node.founding, founder }).map_err(Error::group)?;

@@ -3,8 +3,15 @@ use tokio::time::advance;
 use uuid::Uuid;
 
 use super::*;
+use crate::messages::Base;
+use crate::status::LogPosition;
 
-const GROUP: GroupId = GroupId { cluster_id: Uuid::nil(), generation: 1, origin: NodeId(1) };
+const GROUP: GroupId = GroupId {
+    cluster_id: Uuid::nil(),
+    generation: 1,
+    origin: NodeId(1),
+    base: Base { version: 0, end: LogPosition { term: 0, index: 0 } },
+};
 const MOMENT: Duration = Duration::from_millis(100);
 
 /// Node `n` has the folder `n`.

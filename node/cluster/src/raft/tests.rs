@@ -59,7 +59,7 @@ async fn the_memory_store_passes_openrafts_suite() {
 async fn a_folder_keeps_its_ids_and_its_vote() {
     let dir = TempDir::new().unwrap();
     assert_eq!(kept_consistent_id(dir.path()), Ok(None));
-    let group = GroupId { cluster_id: uuid::Uuid::nil(), generation: 1, origin: NodeId(1) };
+    let group = GroupId { cluster_id: uuid::Uuid::nil(), generation: 1, origin: NodeId(1), base: Default::default() };
     let (enrolment, vote) = (Enrolment { folder_id: FolderId(7), group }, Vote::new(3, FolderId(7)));
     let store = open(&dir, "a").unwrap();
     store.enrol(enrolment, None).await.unwrap();
@@ -80,7 +80,7 @@ async fn a_folder_keeps_its_ids_and_its_vote() {
 #[tokio::test]
 async fn damage_to_the_store_is_harmless_or_found() {
     let original = TempDir::new().unwrap();
-    let group = GroupId { cluster_id: uuid::Uuid::nil(), generation: 1, origin: NodeId(1) };
+    let group = GroupId { cluster_id: uuid::Uuid::nil(), generation: 1, origin: NodeId(1), base: Default::default() };
     let (enrolment, vote) = (Enrolment { folder_id: FolderId(7), group }, |term| Vote::new(term, FolderId(7)));
     let store = open(&original, "a").unwrap();
     store.enrol(enrolment, None).await.unwrap();

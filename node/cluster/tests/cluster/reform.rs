@@ -69,15 +69,20 @@ fn only_the_survivor_that_is_furthest_ahead_may_re_form() {
 }
 
 #[test]
-fn a_majority_that_was_only_paused_joins_the_new_generation() {
-    let rig = Rig::networked(Folders::None);
-    let nodes = rig.cluster(3);
+fn a_majority_that_was_only_paused_exits_and_joins_on_its_next_start() {
+    let rig = Rig::networked(Folders::Kept);
+    let mut nodes = rig.cluster(3);
     nodes[..2].iter().for_each(Node::pause);
     wait_until("they are missed", || nodes[2].group().voters.iter().filter(|voter| voter.reachable).count() == 1);
     nodes[2].run(nodes[2].reform()).unwrap();
     nodes[2].run(nodes[2].propose(note(1))).unwrap();
 
     nodes[..2].iter().for_each(Node::resume);
+    for given_up in nodes.drain(..2) {
+        assert_eq!(given_up.run(given_up.failed()), Error::LeftBehind(2));
+        assert!(given_up.seen.metadata.lock().iter().all(|seen| seen.generation == 1));
+    }
+    nodes.extend([rig.start(0), rig.start(1)]);
     settle(&nodes, 3);
     assert!(nodes.iter().all(|node| node.metadata().generation == 2 && node.has_note(1)));
 }

@@ -182,6 +182,28 @@ fn a_restarted_survivor_re_forms_and_the_old_majority_follows() {
 }
 
 #[test]
+fn an_old_majority_that_was_revived_unaware_stops_on_meeting_the_new_generation() {
+    let rig = Rig::persistent();
+    let (mut nodes, cluster_id) = noted(&rig, 3);
+    kill_together(nodes.drain(..2));
+    nodes[0].run(nodes[0].majority_lost());
+    nodes[0].run(nodes[0].reform()).unwrap();
+    drop(nodes);
+    let rivals = [rig.start(0), rig.start(1)];
+    assert_revived(&rivals, cluster_id, 1);
+    rivals[0].run(rivals[0].propose_everywhere(note(2))).unwrap();
+
+    let mut nodes = vec![rig.start(2)];
+    for rival in rivals {
+        assert_eq!(rival.run(rival.failed()), Error::LeftBehind(2));
+    }
+    nodes.extend([rig.start(0), rig.start(1)]);
+    settle(&nodes, 3);
+    assert_revived(&nodes, cluster_id, 2);
+    assert!(!nodes[1].has_note(2));
+}
+
+#[test]
 fn a_running_survivor_re_forms_only_by_command() {
     let rig = Rig::persistent();
     let (mut nodes, cluster_id) = noted(&rig, 3);
