@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use firesteel_metadata::NodeId;
 use firesteel_replication::{Envelope, RequestId};
-use firesteel_storage::{Disk, LogPosition};
+use firesteel_storage::{Disk, LogPosition, Pressure};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -113,8 +113,9 @@ pub(crate) async fn sync_on_request(node: Arc<Node>) {
         let sync = firesteel_cluster::run_blocking(move || {
             disk.write_log();
             disk.sync_log();
+            disk.pressure() != Pressure::Stuck
         });
-        if sync.await.is_ok() {
+        if sync.await.is_ok_and(|synced| synced) {
             unsynced.into_iter().for_each(|(position, outgoing)| barrier.send_after(&node, position, outgoing));
         }
     }

@@ -87,7 +87,7 @@ pub enum CaptureRefusal {
         CAPTURE_LEASE.as_secs()
     )]
     Busy,
-    #[error("no longer has its part of the snapshot: it has restarted, or was not asked for it in time")]
+    #[error("no longer has its part of the snapshot: it has stopped or restarted, or was not asked in time")]
     Unknown,
     #[error("stopped holding writes before the capture was complete")]
     HoldEnded,

@@ -135,7 +135,8 @@ pub(crate) async fn report(node: Arc<Node>) {
         let strain = |region: &Arc<Region>| Some((region.name().to_owned(), Strain::of(region)?));
         let strains = node.config.regions.iter().filter_map(strain).collect();
         let condition = Condition { strains, closing: node.conditions.closing.load(Relaxed) };
-        node.config.regions.iter().for_each(|region| log(region, &last, &condition));
+        // A disk that has been closed is stuck too, which is no news.
+        node.config.regions.iter().filter(|_| !condition.closing).for_each(|region| log(region, &last, &condition));
         node.hear_condition(node.id, &condition);
         node.broadcast(&Frame::Condition(condition.clone()));
         last = condition;

@@ -18,16 +18,16 @@ impl Grid {
         let gave_up = async {
             if self.metadata().is_persistent() { self.node.cluster.majority_lost().await } else { pending().await }
         };
-        tokio::select! {
-            () = self.move_everything() => {}
-            () = gave_up => return,
-        }
+        let agreed = tokio::select! {
+            () = self.move_everything() => true,
+            () = gave_up => false,
+        };
+        // Writes that are under way when this process ends cannot be retried, since their answers end with it.
+        self.node.conditions.close();
         let metadata = self.metadata();
         let mut persistent = metadata.tables.values().filter(|table| table.shape.persistent);
         let stays = persistent.any(|table| table.partitions.iter().any(|now| now.primary == Some(self.node.id)));
-        if stays && metadata.live_members().count() > 1 {
-            // Writes that are under way when this process ends cannot be retried, since their answers end with it.
-            self.node.conditions.close();
+        if agreed && stays && metadata.live_members().count() > 1 {
             sleep(2 * TICK).await;
         }
     }

@@ -10,10 +10,12 @@ use tokio::time::{MissedTickBehavior, interval};
 
 use crate::Moment;
 use crate::change::Change;
+use crate::condition::Strain;
 use crate::finished::Finished;
 use crate::node::Node;
 use crate::partition::Partition;
 use crate::repair::Inspection;
+use crate::table::LocalTable;
 use crate::wire::Frame;
 
 /// Patience is counted in these rather than in time, so that a process which was paused does not blame its peers.
@@ -61,7 +63,7 @@ async fn visit_partitions(node: &Arc<Node>, stuck_ticks: u32) {
                 if table.is_on_disk() {
                     inspection.inspect(&mut partition, now.instant);
                 }
-                tick(node, &mut partition, now)
+                tick(node, table, &mut partition, now)
             };
             if worked || purge || (id.index() + 1).is_multiple_of(PARTITIONS_PER_TURN) {
                 tokio::task::yield_now().await;
@@ -73,7 +75,7 @@ async fn visit_partitions(node: &Arc<Node>, stuck_ticks: u32) {
 }
 
 /// Returns whether entries expired.
-fn tick(node: &Node, partition: &mut Partition, now: Moment) -> bool {
+fn tick(node: &Node, table: &LocalTable, partition: &mut Partition, now: Moment) -> bool {
     partition.act(node, |replica, out| replica.tick(|request| node.origins.has_finished(request), out));
     partition.replica.content_mut().checkpoints.tick();
     partition.rewind_clock(now.wall);
@@ -82,6 +84,7 @@ fn tick(node: &Node, partition: &mut Partition, now: Moment) -> bool {
     if partition.replica.serving().is_ok()
         && let Some(due) = partition.replica.content().store().due_through(wall)
         && partition.may_change(node, now.instant).is_ok()
+        && !matches!(table.worst_strain(node, partition), Some((Strain::DiskBusy | Strain::DiskStuck, _)))
     {
         partition.order_own(node, Change::Expire(due));
         return true;

@@ -17,10 +17,14 @@ use tracing::{info, warn};
 use crate::condition::Strain;
 use crate::housekeeping::TICK;
 use crate::node::Node;
+use crate::partition::Partition;
+use crate::refill::PIECE_BYTES;
 
-/// Partitions with data that a node sends to one peer at once. Each has one chunk in flight, and requests queue behind
-/// those. A peer that does not answer holds up only its own.
-const COPIES_PER_PEER: usize = 4;
+/// What a node has under way to one peer. Each partition has one piece in flight, and requests queue behind those. A
+/// peer that does not answer holds up only its own.
+const BYTES_PER_PEER: usize = 4 * PIECE_BYTES;
+/// A partition counts for at least this much, which bounds how many go at once.
+const LEAST_WEIGHT: usize = 4 << 10;
 /// The most partitions in one command, which keeps an entry of the group's log small.
 pub(crate) const MAX_PROPOSAL: usize = 2048;
 /// How far the rate may run ahead. Timers are too coarse to pace small partitions one by one.
@@ -107,7 +111,7 @@ fn start_moves(node: &Node, pace: &mut Pace) -> bool {
                 (Some(goal), wanted) if Some(goal) != wanted.as_ref() => {
                     partition.act(node, |replica, out| replica.abandon(out))
                 }
-                (Some(goal), _) => *copying.entry(newcomer(goal)).or_default() += usize::from(replica.is_copying()),
+                (Some(goal), _) => *copying.entry(newcomer(goal)).or_default() += weight_in_flight(&partition),
                 (None, Some(goal)) => match (newcomer(&goal), replica.content().store().usage().entries) {
                     (Some(to), _) if strain_on(to) == Some(Strain::DiskStuck) => {}
                     (Some(to), 1..) => match strain_on(to) {
@@ -134,16 +138,21 @@ fn start_moves(node: &Node, pace: &mut Pace) -> bool {
             break;
         }
         let copying = copying.entry(Some(to)).or_default();
-        if *copying >= COPIES_PER_PEER {
+        if *copying >= BYTES_PER_PEER {
             continue;
         }
         let mut partition = local.lock(id);
         if partition.replica.assignment().epoch == epoch {
             partition.act(node, |replica, out| replica.pursue(goal, out));
         }
-        *copying += usize::from(partition.replica.is_copying());
+        *copying += weight_in_flight(&partition);
     }
     any
+}
+
+fn weight_in_flight(partition: &Partition) -> usize {
+    let bytes = partition.replica.content().store().usage().bytes.min(PIECE_BYTES as u64) as usize;
+    if partition.replica.is_copying() { bytes.max(LEAST_WEIGHT) } else { 0 }
 }
 
 /// Proposes finished moves, as many at once as have gathered during the last proposal.

@@ -79,7 +79,9 @@ impl Partition {
             let Address { table, partition } = self.address;
             node.mover.propose(Reassignment { table, partition, epoch, goal });
         }
-        if let (Some(held), Some(barrier)) = (effects.held, &node.barrier) {
+        // A store that failed meanwhile has not logged the change, and may come back from a crash without its fault.
+        let held = effects.held.filter(|held| !held.is_empty() && !self.replica.content().is_damaged());
+        if let (Some(held), Some(barrier)) = (held, &node.barrier) {
             for outgoing in held {
                 let logged = self.replica.content().store().logged();
                 if effects.ends_a_copy {

@@ -16,7 +16,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 /// A piece ends with the entry that takes it past this. Requests to that peer queue behind it.
-const PIECE_BYTES: usize = 256 << 10;
+pub(crate) const PIECE_BYTES: usize = 256 << 10;
 /// A window ends with the entry that takes it past this. Each side reads that much under the partition's lock.
 const WINDOW_BYTES: usize = 512 << 10;
 

@@ -151,7 +151,9 @@ impl Node {
         let assignment = table.assignment(partition);
         let may_be_restarting = || view.tables[&address.table].lock(partition).term_began.elapsed() < RESTART_PATIENCE;
         let primary = match assignment.primary {
-            Some(primary) if table.shape.persistent && self.conditions.is_closing(primary) => Err(Obstacle::NoLiveCopy),
+            Some(primary) if table.shape.persistent && primary != self.id && self.conditions.is_closing(primary) => {
+                Err(Obstacle::NoLiveCopy)
+            }
             Some(primary) => Ok(primary),
             None if table.shape.restarts_empty || !view.metadata.roster().is_lost(assignment) => {
                 Err(Obstacle::NoLiveCopy)

@@ -50,6 +50,7 @@ pub struct Scan {
     /// The partitions that are not finished, each with the last key that it has given.
     ahead: VecDeque<(PartitionId, Option<Bytes>)>,
     at_once: usize,
+    page_bytes: usize,
     fetched: VecDeque<Entry>,
 }
 
@@ -64,7 +65,19 @@ impl Scan {
             }
         };
         let (id, ahead) = (cache.node.calls.open().number, partitions.into_iter().map(|id| (id, None)).collect());
-        Ok(Self { cache, id, ahead, at_once: 1, fetched: VecDeque::new() })
+        Ok(Self { cache, id, ahead, at_once: 1, page_bytes: PAGE_BYTES, fetched: VecDeque::new() })
+    }
+
+    /// Makes pages end with the entry that takes them past this, and fetches no more than about as much at once.
+    pub fn limit_bytes(&mut self, bytes: usize) {
+        self.page_bytes = bytes.clamp(1, PAGE_BYTES);
+    }
+
+    /// The memory that it holds between pages.
+    pub fn held_bytes(&self) -> usize {
+        let keys = self.ahead.iter().filter_map(|(_, after)| after.as_ref()).map(Bytes::len);
+        let entries = self.fetched.iter().map(Entry::bytes);
+        self.ahead.capacity() * size_of::<(PartitionId, Option<Bytes>)>() + keys.chain(entries).sum::<usize>()
     }
 
     /// After an error the scan stands where it did, and may be asked again.
@@ -72,7 +85,7 @@ impl Scan {
         self.cache.open.check(&self.cache.node, false)?;
         let (mut count, mut bytes) = (0, 0);
         loop {
-            while count < max_entries.min(self.fetched.len()) && bytes < PAGE_BYTES {
+            while count < max_entries.min(self.fetched.len()) && bytes < self.page_bytes {
                 bytes += self.fetched[count].bytes();
                 count += 1;
             }
@@ -87,7 +100,9 @@ impl Scan {
 
     async fn fetch(&mut self) -> Result<(), Error> {
         let (cache, mut asks) = (&self.cache, Vec::new());
-        for (partition, after) in self.ahead.iter().take(self.at_once).cloned() {
+        for (partition, after) in
+            self.ahead.iter().take(self.at_once.min(self.page_bytes.div_ceil(REPLY_BYTES))).cloned()
+        {
             let task = Task::Scan { keyspace: cache.open.keyspace, scan: self.id, after };
             asks.push(async move {
                 match cache.call(partition, task).await? {

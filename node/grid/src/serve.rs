@@ -119,7 +119,7 @@ impl Attempt<'_> {
 
     /// Makes the operation a step in the partition's history.
     fn order(&self, mut partition: MutexGuard<'_, Partition>, keyspace: Keyspace, op: &KeyOp<Bytes>) -> Served {
-        let (now, strain) = (partition.advance_clock(self.now.wall), self.worst_strain(&partition));
+        let (now, strain) = (partition.advance_clock(self.now.wall), self.table.worst_strain(self.node, &partition));
         self.write(partition, |shard, uncommitted| {
             let found = shard.get_latest(uncommitted, keyspace, &op.key, now)?;
             let (effect, outcome) = op.action.decide(&op.key, found.as_ref(), op.expiry, now);
@@ -132,14 +132,8 @@ impl Attempt<'_> {
     /// Orders a change that needs no room and has no answer of its own.
     fn write_whole(&self, change: Change) -> Served {
         let partition = self.lock();
-        let strain = self.worst_strain(&partition);
+        let strain = self.table.worst_strain(self.node, &partition);
         self.write(partition, |_, _| self.check_room(strain, None, None).map(|()| (change, Verdict::Done)))
-    }
-
-    fn worst_strain(&self, partition: &Partition) -> Option<(Strain, NodeId)> {
-        let on = |backup| Some((self.node.conditions.strain_on(backup, self.table.region.name())?, backup));
-        let here = self.table.watch_strain(self.node).map(|strain| (strain, self.node.id));
-        partition.replica.backups().filter_map(on).chain(here).max()
     }
 
     /// `stored` is the effect of a write that brings a value, and `old` the entry that it found.

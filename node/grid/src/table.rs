@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 
-use firesteel_metadata::{Assignment, Epoch, PartitionId, Table, TableId};
+use firesteel_metadata::{Assignment, Epoch, NodeId, PartitionId, Table, TableId};
 use firesteel_replication::Content;
 use firesteel_storage::{Backing, Region, SlotName};
 use parking_lot::{Mutex, MutexGuard};
@@ -68,6 +68,13 @@ impl LocalTable {
             node.conditions.report();
         }
         strain
+    }
+
+    /// The worst strain on any copy of a partition that this node leads, and whose it is.
+    pub fn worst_strain(&self, node: &Node, partition: &Partition) -> Option<(Strain, NodeId)> {
+        let on = |backup| Some((node.conditions.strain_on(backup, self.region.name())?, backup));
+        let here = self.watch_strain(node).map(|strain| (strain, node.id));
+        partition.replica.backups().filter_map(on).chain(here).max()
     }
 
     /// Whether there is room for a piece of that partition. One that is refused is sent again for a few seconds.
