@@ -18,10 +18,13 @@ use tracing::{info, warn};
 use crate::node::Node;
 use crate::wire::Frame;
 
-/// A region that evicts begins to at nine tenths of its size, as in Ignite, so that writes seldom have to wait.
-const HEADROOM_SHARE: u64 = 10;
 /// The least time between two reports. While a region is crowded, each asks its primaries for one round of eviction.
 const REPORT_GAP: Duration = Duration::from_millis(2);
+
+/// A region that evicts begins to at nine tenths of its size, as in Ignite, so that writes seldom have to wait.
+pub(crate) fn threshold(region: &Region) -> u64 {
+    region.limit() - region.limit() / 10
+}
 
 /// How a region is short of room, from the mildest to the worst. It is part of the peer protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -48,7 +51,7 @@ impl Strain {
             Backing::Refuse => (region.used() >= limit).then_some(Self::MemoryFull),
             Backing::Evict => match region.used() {
                 used if used >= limit => Some(Self::Overcrowded),
-                used => (used >= limit - limit / HEADROOM_SHARE).then_some(Self::Crowded),
+                used => (used >= threshold(region)).then_some(Self::Crowded),
             },
             Backing::Swap(disk) | Backing::Persistent(disk) => match disk.pressure() {
                 Pressure::None => None,

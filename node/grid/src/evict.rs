@@ -4,12 +4,13 @@
 //! that have a copy on a crowded node, and removes the fifth that was used longest ago.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use firesteel_metadata::{NodeId, PartitionId, TableId};
-use firesteel_storage::{Keyspace, Region};
+use firesteel_storage::{Keyspace, Region, Usage};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use rand::Rng;
@@ -17,14 +18,15 @@ use rand::seq::IndexedRandom;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
+use crate::condition::threshold;
 use crate::housekeeping::TICK;
 use crate::node::Node;
 use crate::wire::{Address, Reply, Request, Task};
 
-/// Entries drawn in one round, and for each that is evicted.
-const DRAWS: u64 = 4096;
+/// Entries drawn for each that is evicted, and in one round.
 const DRAWS_PER_VICTIM: usize = 5;
-/// A round ends with the entry that takes it past this share of the region.
+const DRAWS: RangeInclusive<u64> = 64..=4096;
+/// A round frees this share of the region, or half of what this node holds past its threshold if that is more.
 const ROUND_SHARE: u64 = 100;
 
 #[derive(Default)]
@@ -70,23 +72,26 @@ async fn remove(node: &Node, (table, partition): (TableId, PartitionId), keys: V
 type Victims = BTreeMap<(TableId, PartitionId), Vec<(Keyspace, Bytes)>>;
 
 fn choose(node: &Node, region: &Arc<Region>, crowded: &BTreeSet<NodeId>) -> Victims {
-    let (view, mut partitions, mut entries) = (node.view.load(), Vec::new(), 0);
+    let (view, mut partitions, mut all) = (node.view.load(), Vec::new(), Usage::default());
     for (table, local) in view.metadata.tables.values().zip(view.tables.values()) {
         for (id, now) in table.assignments().filter(|_| Arc::ptr_eq(&local.region, region)) {
             if now.primary == Some(node.id) && now.in_sync.iter().any(|copy| crowded.contains(copy)) {
-                let held = local.lock(id).replica.content().store().usage().entries;
-                partitions.extend((held > 0).then_some((local, id)));
-                entries += held;
+                let held = local.lock(id).replica.content().store().usage();
+                partitions.extend((held.entries > 0).then_some((local, id)));
+                all = Usage { entries: all.entries + held.entries, bytes: all.bytes + held.bytes };
             }
         }
     }
+    let wanted_bytes = (region.limit() / ROUND_SHARE).max(region.used().saturating_sub(threshold(region)) / 2);
+    let wanted_entries = wanted_bytes / (all.bytes / all.entries.max(1)).max(1);
+    let draws = wanted_entries.saturating_mul(DRAWS_PER_VICTIM as u64).clamp(*DRAWS.start(), *DRAWS.end());
     let mut random = rand::rng();
     let draw = |_| {
         let &(table, id) = partitions.choose(&mut random)?;
         let (last_use, keyspace, entry) = table.lock(id).replica.content().store().sample(random.random())?;
         Some((last_use, (table.id, id), keyspace, entry))
     };
-    let mut drawn: Vec<_> = (0..DRAWS.min(entries)).filter_map(draw).collect();
+    let mut drawn: Vec<_> = (0..draws).filter_map(draw).collect();
     drawn.sort_unstable_by(|a, b| (a.0, a.1, a.2, a.3.key()).cmp(&(b.0, b.1, b.2, b.3.key())));
     drawn.dedup();
     drawn.truncate(drawn.len().div_ceil(DRAWS_PER_VICTIM));
@@ -95,7 +100,7 @@ fn choose(node: &Node, region: &Arc<Region>, crowded: &BTreeSet<NodeId>) -> Vict
     for (_, address, keyspace, entry) in drawn {
         victims.entry(address).or_default().push((keyspace, Bytes::copy_from_slice(entry.key())));
         bytes += entry.bytes() as u64;
-        if bytes >= region.limit() / ROUND_SHARE {
+        if bytes >= wanted_bytes {
             break;
         }
     }

@@ -12,6 +12,7 @@ use crate::Moment;
 use crate::change::Change;
 use crate::condition::Strain;
 use crate::finished::Finished;
+use crate::news::LastingLoss;
 use crate::node::Node;
 use crate::partition::Partition;
 use crate::repair::Inspection;
@@ -29,6 +30,7 @@ pub(crate) async fn keep_house(node: Arc<Node>) {
     let mut ticks = interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut reported, mut stuck_ticks) = (Finished::default(), 0u32);
+    let mut loss = LastingLoss::default();
     for count in 0u64.. {
         ticks.tick().await;
         let (finished, repeat) = (node.calls.tick(), count.is_multiple_of(REPORT_EVERY_TICKS));
@@ -42,6 +44,7 @@ pub(crate) async fn keep_house(node: Arc<Node>) {
         }
         node.remainders.drop_unused();
         node.captures.tick();
+        loss.watch(&node.view.load().metadata);
         let is_stuck = node.barrier.as_ref().is_some_and(|barrier| barrier.disk.pressure() == Pressure::Stuck);
         stuck_ticks = if is_stuck { stuck_ticks.saturating_add(1) } else { 0 };
         visit_partitions(&node, stuck_ticks).await;

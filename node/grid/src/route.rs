@@ -18,7 +18,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 /// A node that is cut off from the majority gives up sooner, so that its clients can turn to another.
 const MINORITY_TIMEOUT: Duration = Duration::from_secs(5);
 /// For this long after a persistent partition was lost, requests wait: its node is probably just restarting.
-const RESTART_PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const RESTART_PATIENCE: Duration = Duration::from_secs(10);
 /// Outlasts the making of a new link.
 const NODE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The pause after a refusal doubles from the first to the last. A handover takes a few milliseconds.
