@@ -116,7 +116,7 @@ mod tests {
 
     fn region() -> impl Strategy<Value = RegionConfig> {
         let size = prop::option::of(prop_oneof![MIN_REGION_BYTES..8 << 20, MIN_REGION_BYTES..4 << 30]);
-        (size, 0..5).prop_map(|(size_bytes, kind)| RegionConfig {
+        (size, 0..5u8).prop_map(|(size_bytes, kind): (_, u8)| RegionConfig {
             size_bytes,
             persistence: kind == 0,
             swap_dir: (kind > 2).then(|| kind.to_string().into()),

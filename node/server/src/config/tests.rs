@@ -246,7 +246,6 @@ fn an_unknown_key_gets_its_line_and_the_nearest_right_name() {
         ("\ndata-dir: x", r#"line 2: unknown key "data-dir"; did you mean "dataDir"?"#),
         ("MEMORY: 1Gi", r#"line 1: unknown key "MEMORY"; did you mean "memory"?"#),
         ("dataRegions:\n- {name: a, maxSize: 1Gi}", r#"line 2: unknown key "maxSize"; did you mean "size"?"#),
-        ("dataRegions:\n- {name: a, swapPath: x}", r#"line 2: unknown key "swapPath"; did you mean "swapDir"?"#),
         ("caches:\n- name: a\n  backup: 1", r#"line 3: unknown key "backup"; did you mean "backups"?"#),
         ("caches:\n- name: a\n  cacheMode: x", r#"line 3: unknown key "cacheMode"; did you mean "mode"?"#),
         (

@@ -71,8 +71,7 @@ pub async fn reset_lost(arguments: Arguments) -> anyhow::Result<()> {
     let (node, client) = arguments.reach().await?;
     if !node.joined && node.storage.is_persistent() {
         bail!(
-            "{} has not joined its cluster, so it cannot tell what is lost: {}\n\
-             Start the other nodes or, if they are gone for good, run `firesteel reform` first.",
+            "{} has not joined its cluster, so it cannot tell what is lost; bring the cluster back first: {}",
             printable(&node.consistent_id),
             node.waiting_for.as_deref().unwrap_or("it is looking for one")
         );

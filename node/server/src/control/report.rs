@@ -47,7 +47,8 @@ fn loss_advice(status: &Status) -> String {
     match (status.lost_partitions, &status.awaited_nodes[..]) {
         (0, _) => String::new(),
         (_, []) => {
-            "\n\nNo node can bring the lost partitions back. To give up on them, run `firesteel reset-lost`.".into()
+            "\n\nNo absent node is known to hold the lost partitions. To give up on them, run `firesteel reset-lost`."
+                .into()
         }
         (_, awaited) => format!(
             "\n\nLost partitions are waiting for {}. To give up on them instead, run `firesteel reset-lost`.",

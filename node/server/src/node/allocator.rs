@@ -5,12 +5,24 @@
 
 #![allow(unsafe_code)]
 
-use std::time::Duration;
+use std::cell::Cell;
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
 /// Memory that is given back and wanted again costs a page fault, so buffers that come and go should mostly be reused
 /// within one period.
 const PERIOD: Duration = Duration::from_secs(1);
+
+/// For a worker that has nothing else to do. A page belongs to one thread, and only that thread notices that others
+/// have freed all that was in it.
+pub fn release_own_pages() {
+    thread_local!(static LAST: Cell<Instant> = Cell::new(Instant::now()));
+    if LAST.get().elapsed() >= PERIOD {
+        LAST.set(Instant::now());
+        // SAFETY: it takes no pointer and may be called on any thread, outside the allocator itself.
+        unsafe { libmimalloc_sys::mi_collect(false) };
+    }
+}
 
 /// On a thread of its own, since unmapping gigabytes takes longer than a worker may block.
 pub fn keep_returning_memory() -> io::Result<()> {

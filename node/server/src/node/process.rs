@@ -46,5 +46,10 @@ pub fn refuse_huge_pages() {
 /// One worker for each core that the process may use, which follows its affinity and its cgroup's quota.
 pub fn runtime() -> io::Result<Runtime> {
     let workers = std::thread::available_parallelism().map_or(1, NonZero::get);
-    tokio::runtime::Builder::new_multi_thread().worker_threads(workers).thread_name("firesteel").enable_all().build()
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(workers)
+        .thread_name("firesteel")
+        .on_thread_park(super::allocator::release_own_pages)
+        .enable_all()
+        .build()
 }

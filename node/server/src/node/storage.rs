@@ -87,7 +87,7 @@ fn open_persistent(config: &Config, data_dir: &Path, budget: &Budget) -> anyhow:
         Some(wal_dir) => (path::absolute(wal_dir)?, wal_dir.clone()),
         None => (WAL_FOLDER.into(), data_dir.join(WAL_FOLDER)),
     };
-    if holds_data(data_dir) && !wal_place::holds_log(&log_folder) {
+    if holds_data(data_dir) && !Disk::holds_log(&log_folder) {
         wal_place::check_unchanged(data_dir, &place)?;
     }
     let disk = start(DiskConfig {

@@ -12,12 +12,6 @@ use std::path::{Path, PathBuf};
 use anyhow::bail;
 
 const FILE: &str = "wal-place";
-/// A disk claims its log's folder with this file, which stays when the log is empty.
-const OWNER_FILE: &str = "owner";
-
-pub fn holds_log(folder: &Path) -> bool {
-    folder.join(OWNER_FILE).exists()
-}
 
 fn recorded(data_dir: &Path) -> Option<PathBuf> {
     let bytes = fs::read(data_dir.join(FILE)).ok().filter(|bytes| !bytes.is_empty())?;

@@ -137,7 +137,10 @@ async fn steer(config: &Config, staying: &[NodePlan], leaving: &[NodePlan]) -> a
         client.expecting(Expected::ClusterName(config.cluster_name.clone()))
     };
     for plan in staying.iter().chain(leaving) {
-        client(plan).ready().await.with_context(|| format!("{} is not ready", plan.consistent_id))?;
+        client(plan)
+            .ready()
+            .await
+            .with_context(|| format!("{} (--admin {}) is not ready", plan.consistent_id, plan.addresses.admin))?;
     }
     let first = client(&staying[0]);
     let mut status = first.status().await?;

@@ -59,7 +59,8 @@ async fn a_start_that_would_misuse_a_folder_is_refused_and_leaves_the_data_alone
     let (same_folder, same_log_meanwhile) = tokio::try_join!(start_to_fail(&right), start_to_fail(&same_log))?;
     same_folder.assert_failure(1, "is in use by another process");
     same_log_meanwhile.assert_failure(1, "is in use by another process");
-    node.stop().await?;
+    // Killed, so that the log has the only record of the writes.
+    drop(node);
 
     start_to_fail(&[&data]).await?.assert_failure(1, "holds persistent data, and this node has no persistent region");
     start_to_fail(&[&right[..], &["--consistent-id=b"]].concat())
@@ -97,7 +98,7 @@ async fn the_last_nodes_stop_without_a_majority_and_one_can_be_made_to_go_on_alo
     })
     .await?;
     assert!(cluster.admin(0).node().await?.cluster_id.is_some());
-    run_at(admin, &["reset-lost"]).await?.assert_failure(1, "run `firesteel reform` first");
+    run_at(admin, &["reset-lost"]).await?.assert_failure(1, "bring the cluster back first");
     let reformed = run_at(admin, &["reform"]).await?;
     assert!(reformed.stderr.contains("Persistent partitions with no current copy"), "{reformed:?}");
     assert!(reformed.success().contains("from node-0, as generation 2"));
