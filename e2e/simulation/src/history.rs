@@ -11,7 +11,7 @@ use crate::linearizability;
 const CONTEXT: usize = 8;
 
 pub type Key = i32;
-/// No value may be written twice. A write that is applied twice then shows, and the check stays cheap.
+/// No two requests write the same value. A write that is applied twice then shows, and the check stays cheap.
 pub type Value = u32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -64,12 +64,14 @@ pub struct Operation {
 }
 
 /// Names an operation that is under way.
+#[derive(Clone, Copy)]
 pub struct Ticket(Key, usize);
 
 #[derive(Default)]
 pub struct History {
     /// Each key's operations, in the order of their calls. Every key starts absent.
     keys: BTreeMap<Key, Vec<Operation>>,
+    repeats: BTreeMap<Key, Vec<Operation>>,
     latest: Duration,
     forgiven: Vec<RangeInclusive<Duration>>,
     closed: Option<Duration>,
@@ -91,6 +93,17 @@ impl History {
 
     pub fn refuse(&mut self, ticket: Ticket) {
         self.conclude(ticket, Outcome::Refused);
+    }
+
+    /// The key's partition restarts empty, as its loss policy allows. Clients may see that at any time from now on.
+    pub fn wipe(&mut self, now: Duration, node: usize, key: Key) {
+        self.call(now, node, key, Request::Write(Condition::Always, None));
+    }
+
+    /// The request was under way across a [wipe](Self::wipe), so it may have taken effect on both sides of it.
+    pub fn repeat(&mut self, Ticket(key, index): Ticket) {
+        let operation = Operation { outcome: Outcome::InDoubt, ..self.keys[&key][index] };
+        self.repeats.entry(key).or_default().push(operation);
     }
 
     /// From now on, the operations that were under way at any time `since` then are in doubt: their writes may be lost.
@@ -116,7 +129,9 @@ impl History {
         for (count, end) in ends.enumerate() {
             let end = end.min(self.closed.unwrap_or(Duration::MAX));
             for (&key, operations) in &self.keys {
-                let operations = as_of(operations, end, &self.forgiven[..count]);
+                let mut operations = as_of(operations, end, &self.forgiven[..count]);
+                operations.extend(self.repeats.get(&key).into_iter().flatten());
+                operations.sort_by_key(|operation| operation.called);
                 linearizability::check(&operations).map_err(|culprit| Violation { key, operations, culprit })?;
             }
         }
@@ -229,6 +244,23 @@ mod tests {
         run(&mut history, 3, Request::Get, None);
         history.forgive(Duration::from_secs(1), Duration::from_secs(4));
         assert!(history.check().is_err());
+    }
+
+    #[test]
+    fn a_wiped_value_stays_away_unless_its_write_is_repeated() {
+        for repeated in [false, true] {
+            let mut history = History::default();
+            let write = history.call(Duration::from_secs(1), 0, 7, put(1));
+            run(&mut history, 2, Request::Get, Some(1));
+            history.wipe(Duration::from_secs(3), 0, 7);
+            run(&mut history, 4, Request::Get, None);
+            assert!(history.check().is_ok());
+            run(&mut history, 5, Request::Get, Some(1));
+            if repeated {
+                history.repeat(write);
+            }
+            assert_eq!(history.check().is_ok(), repeated);
+        }
     }
 
     #[test]

@@ -5,7 +5,7 @@
 //! names the value that it found, which leaves almost nothing to choose:
 //!
 //! - An operation that changes nothing is placed as soon as it fits.
-//! - A value never comes back, so it is not replaced while an operation that found it is unplaced.
+//! - A value that only one operation writes never comes back, so it is not replaced while an operation that found it is unplaced.
 //! - A put in doubt whose value nobody found or expected explains nothing, and is left out.
 //! - Of equal requests in doubt, the earliest is tried first and stands for the rest.
 
@@ -32,7 +32,7 @@ struct Answered {
 struct Search {
     answered: Vec<Answered>,
     in_doubt: Vec<Operation>,
-    /// For each value, the places in `answered` of those that found it.
+    /// For each value that cannot come back, the places in `answered` of those that found it.
     finders: BTreeMap<Value, Vec<usize>>,
     visited: BTreeSet<(Vec<bool>, Option<Value>)>,
     /// The latest answer that any order has come up against, and the index of its operation.
@@ -65,9 +65,18 @@ impl Search {
                 _ => true,
             });
             if in_doubt.len() == count {
-                return Self { answered, in_doubt, finders, visited: BTreeSet::new(), furthest: (Duration::ZERO, 0) };
+                break;
             }
         }
+        let mut written = BTreeSet::new();
+        for operation in operations {
+            if let Request::Write(_, Some(value)) = operation.request
+                && !written.insert(value)
+            {
+                finders.remove(&value);
+            }
+        }
+        Self { answered, in_doubt, finders, visited: BTreeSet::new(), furthest: (Duration::ZERO, 0) }
     }
 
     /// Whether the order can be completed. `placed` has a flag for each answered operation, then each one in doubt.

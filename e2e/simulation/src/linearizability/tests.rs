@@ -110,6 +110,9 @@ fn agrees_with_trying_every_order() {
                 _ => answered(request, called, returned, held),
             });
             held = request.apply(held);
+            if rng.random_bool(0.1) {
+                history.push(in_doubt(request, called));
+            }
         }
         history.sort_by_key(|operation| operation.called);
         let verdict = check(&history).is_ok();

@@ -64,6 +64,8 @@ impl Episode {
     pub fn run(self, world: &mut World) -> Result<()> {
         info!("episode: {self:?}");
         world.count(format!("episode: {self:?}"));
+        // In a storm, the last copy may be silent for so long that it is taken for gone.
+        world.may_restart_empty = world.setup.restarts_empty && matches!(self, Self::Storm | Self::Disaster);
         match self {
             Self::Storm => storm(world),
             Self::Minority => minority(world),
@@ -82,13 +84,15 @@ fn storm(world: &mut World) -> Result<()> {
         crashes.extend([PowerCut; 3]);
     }
     if world.setup.is_persistent() {
-        faults.extend(crashes.repeat(2));
+        faults.extend(crashes.iter().cycle().take(12));
     }
     let (faults, machines) = (some_of(world, &faults), shuffled_machines(world));
     let mut havoc = Havoc::new(world);
     havoc.may_lose_tails = may_lose_tails;
-    for _ in 0..havoc.world.rng.random_range(2..=7) {
-        if havoc.world.setup.is_persistent() && havoc.world.rng.random_bool(0.12) {
+    for _ in 0..havoc.world.rng.random_range(3..=12) {
+        if havoc.world.rng.random_bool(0.003) {
+            inflict_one(&mut havoc, &[MetadataFlood], &machines)?;
+        } else if havoc.world.setup.is_persistent() && havoc.world.rng.random_bool(0.08) {
             havoc.world.count("fault: all nodes at once");
             let (shared, is_shared) = (pick(&mut havoc.world.rng, &crashes), havoc.world.rng.random_bool(0.7));
             for &machine in &machines {
@@ -115,7 +119,7 @@ fn minority(world: &mut World) -> Result<()> {
     // A victim that comes back from a cut reaches the others one by one, and may have one of them dropped meanwhile.
     // That would be a further failure.
     (havoc.min_seats, havoc.lasting_cuts) = (2 * most + 1, true);
-    for _ in 0..havoc.world.rng.random_range(2..=6) {
+    for _ in 0..havoc.world.rng.random_range(2..=8) {
         if havoc.world.rng.random_bool(0.25) {
             inflict_one(&mut havoc, &[BaselineChange], &survivors)?;
         } else {
@@ -185,7 +189,7 @@ fn disaster(world: &mut World) -> Result<()> {
     let (harmless, machines) = (some_of(world, &harmless), shuffled_machines(world));
     let mut havoc = Havoc::new(world);
     havoc.may_lose_tails = true;
-    for _ in 0..havoc.world.rng.random_range(3..=7) {
+    for _ in 0..havoc.world.rng.random_range(3..=9) {
         if havoc.world.rng.random_bool(0.4) {
             inflict_one(&mut havoc, &harmless, &machines)?;
         } else {
@@ -233,7 +237,7 @@ fn reform_if_needed(world: &mut World, loss: Loss) -> Result<()> {
 }
 
 fn harmless_faults(world: &World) -> Vec<Fault> {
-    let mut faults = [&LOCAL[..], &[BaselineChange; 4]].concat();
+    let mut faults = [&LOCAL[..], &[BaselineChange; 6]].concat();
     if world.setup.wiring != Wiring::Loopback && world.setup.nodes > 1 {
         faults.extend(CUTS.repeat(2));
     }
@@ -257,8 +261,6 @@ fn shuffled_machines(world: &mut World) -> Vec<usize> {
     machines
 }
 
-/// The size of the baseline, by the newest metadata.
 fn seats(world: &World) -> usize {
-    let versions = world.machines.iter().filter_map(|machine| machine.serving()).map(|grid| grid.metadata());
-    versions.max_by_key(|metadata| metadata.version).map_or(0, |metadata| metadata.baseline.seats().len())
+    world.newest().baseline.seats().len()
 }

@@ -1,9 +1,12 @@
 //! The faults, how each is drawn, and how each ends. Which of them may be combined is for [`crate::episodes`].
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use anyhow::Result;
-use firesteel_metadata::BaselineChange;
+use firesteel_metadata::{BaselineChange, ClusterState, Command};
+use futures::future::ready;
+use futures::{StreamExt, stream};
 use rand::Rng;
 use rand::seq::SliceRandom;
 use tracing::info;
@@ -18,6 +21,9 @@ const BURST_AT_FAULT: u32 = 36;
 const BURST_AT_REPAIR: u32 = 12;
 /// How often a restart looks whether the process before it has exited.
 const RESTART_RETRY: Duration = millis(50);
+/// The group takes a snapshot every 1,024 entries.
+const FLOOD: usize = 1100;
+const FLOOD_AT_ONCE: usize = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -47,6 +53,8 @@ pub enum Fault {
     SlowLink,
     ConnectionReset,
     BaselineChange,
+    /// So many entries go through the metadata group that it cuts its log, and absent nodes need a snapshot.
+    MetadataFlood,
 }
 
 #[derive(Debug)]
@@ -79,7 +87,8 @@ impl<'a> Havoc<'a> {
         let world = &mut *self.world;
         let (rng, target) = (&mut world.rng, &mut world.machines[machine]);
         let needs_process = matches!(fault, Fault::Kill | Fault::PowerCut | Fault::Stop | Fault::Pause);
-        if needs_process && target.process().is_none() || fault == Fault::BaselineChange && target.serving().is_none() {
+        let needs_service = matches!(fault, Fault::BaselineChange | Fault::MetadataFlood);
+        if needs_process && target.process().is_none() || needs_service && target.serving().is_none() {
             return Ok(());
         }
         let mut others: Vec<usize> = (0..world.setup.nodes).filter(|other| *other != machine).collect();
@@ -140,6 +149,14 @@ impl<'a> Havoc<'a> {
                 network::with(|network| some_others.iter().for_each(|&other| network.reset_between(machine, other)));
                 None
             }
+            Fault::MetadataFlood => {
+                let cluster = target.serving().expect("that was checked").cluster().clone();
+                target.spawn(async move {
+                    let proposals = (0..FLOOD).map(|_| cluster.propose(Command::SetState(ClusterState::Active)));
+                    stream::iter(proposals).buffer_unordered(FLOOD_AT_ONCE).all(|it| ready(it.is_ok())).await;
+                });
+                None
+            }
             Fault::BaselineChange => {
                 let seats = draw_baseline(world, self.min_seats);
                 let grid = world.machines[machine].serving().expect("that was checked").clone();
@@ -156,24 +173,32 @@ impl<'a> Havoc<'a> {
             self.repairs.push((due, repair));
         }
         world.count(format!("fault: {fault:?}"));
-        if world.machines.iter().filter_map(|it| it.serving()).any(|it| it.metadata().summary().partitions_to_move > 0)
-        {
-            world.count(format!("fault in mid-move: {fault:?}"));
+        if world.newest().summary().partitions_to_move > 0 {
+            world.count(if fault == Fault::BaselineChange { "mid-move: baseline changes" } else { "mid-move: faults" });
         }
         world.workload.burst(BURST_AT_FAULT);
         Ok(())
     }
 
-    /// Lets some time pass, from less than a round trip to more than a failover, and ends the faults that are due.
+    /// Lets some time pass, and ends the faults that are due. Half the time it stops within a few round trips of a
+    /// change of the metadata, so that the next fault meets a failover, a handover or an admission half done.
     pub fn linger(&mut self) -> Result<()> {
-        let end = clock::now() + between(&mut self.world.rng, millis(2), millis(2500));
-        self.repair_through(end)?;
-        self.world.run_for(end.saturating_sub(clock::now()))
+        if self.world.rng.random() {
+            let time = between(&mut self.world.rng, millis(2), millis(3000));
+            return self.run(clock::now() + time, u64::MAX);
+        }
+        let version = self.world.newest().version + pick(&mut self.world.rng, &[1, 1, 2, 3]);
+        self.run(clock::now() + millis(2500), version)?;
+        let round_trip = 2 * self.world.setup.latency + self.world.setup.disk_time;
+        let time = between(&mut self.world.rng, round_trip / 20, round_trip * 8);
+        self.run(clock::now() + time, u64::MAX)
     }
 
     /// Lets every fault run its course.
     pub fn end(mut self) -> Result<()> {
-        self.repair_through(Duration::MAX - millis(1))?;
+        while let Some(due) = self.repairs.iter().map(|(due, _)| *due).filter(|due| *due != Duration::MAX).min() {
+            self.run(due, u64::MAX)?;
+        }
         while let Some((_, repair)) = self.repairs.pop() {
             self.linger()?;
             self.repair(repair)?;
@@ -181,11 +206,13 @@ impl<'a> Havoc<'a> {
         Ok(())
     }
 
-    fn repair_through(&mut self, end: Duration) -> Result<()> {
+    /// Runs until `end` or that version of the metadata, making the repairs that come due.
+    fn run(&mut self, end: Duration, version: u64) -> Result<()> {
         loop {
-            self.repairs.sort_by_key(|(due, _)| std::cmp::Reverse(*due));
-            let Some((due, repair)) = self.repairs.pop_if(|(due, _)| *due <= end) else { return Ok(()) };
-            self.world.run_for(due.saturating_sub(clock::now()))?;
+            self.repairs.sort_by_key(|(due, _)| Reverse(*due));
+            let stop = self.repairs.last().map_or(end, |(due, _)| end.min(*due));
+            self.world.run(stop.saturating_sub(clock::now()), version)?;
+            let Some((_, repair)) = self.repairs.pop_if(|(due, _)| *due <= clock::now()) else { return Ok(()) };
             self.repair(repair)?;
         }
     }

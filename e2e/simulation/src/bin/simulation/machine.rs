@@ -19,6 +19,10 @@ use crate::{network, os};
 const FIRST_PORT: u16 = 47500;
 /// How often a disk's own threads would sync a log that needs it for no answer, and do their other chores.
 const CHORE_PERIOD: Duration = millis(1000);
+/// A disk with little data makes a checkpoint after this many rounds of chores, and no seed lasts that long. So a share
+/// of the rounds stands for many.
+const ROUNDS_TO_A_CHECKPOINT: u32 = 300;
+const HASTE: f64 = 0.15;
 
 pub struct Machine {
     pub index: usize,
@@ -205,7 +209,9 @@ impl Machine {
         if self.chores_at <= now {
             disk.write_log();
             disk.sync_log();
-            disk.maintain();
+            let rounds =
+                if self.rng.random_bool(HASTE) { self.rng.random_range(1..=ROUNDS_TO_A_CHECKPOINT) } else { 1 };
+            (0..rounds).for_each(|_| disk.maintain());
             (self.synced_at, self.chores_at) = (now, now + CHORE_PERIOD + self.disk_stall);
             self.wake_at = now;
         }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use firesteel_grid::IfExists;
-use firesteel_metadata::{BaselineChange, CacheConfig, Command, LossPolicy, PARTITIONS};
+use firesteel_metadata::{BaselineChange, Command, PARTITIONS};
 use firesteel_simulation::{Key, Outcome};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -17,7 +17,7 @@ use crate::episodes::Episode;
 use crate::faults::draw_baseline;
 use crate::setup::Setup;
 use crate::verdict::{self, Loss, PATIENCE};
-use crate::workload::CACHE;
+
 use crate::world::{Tally, World};
 use crate::{host, network, os};
 
@@ -101,8 +101,7 @@ fn found(world: &mut World) -> Result<()> {
     }
     verdict::settle(world, Loss::Forbidden)?;
     let seats = draw_baseline(world, (world.setup.nodes - 1).max(1));
-    let backups = world.setup.backups as u32;
-    let config = CacheConfig { backups, loss_policy: LossPolicy::ReadWriteSafe, ..CacheConfig::named(CACHE) };
+    let config = world.setup.cache();
     world.call(0, |grid| async move {
         grid.change_baseline(BaselineChange::Set, seats).await?;
         grid.create_cache(config, IfExists::Fail).await
@@ -114,6 +113,7 @@ fn found(world: &mut World) -> Result<()> {
 /// Plays the operator who gives up on what was lost. Stale copies may come back, so the history ends here.
 fn reset_lost(world: &mut World) -> Result<()> {
     world.workload.ledger.lock().history.close(clock::now());
+    world.may_restart_empty = true;
     world.call(0, |grid| async move { grid.cluster().propose_everywhere(Command::ResetLost).await })??;
     verdict::settle(world, Loss::Forbidden)
 }

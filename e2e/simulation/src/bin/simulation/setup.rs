@@ -3,11 +3,13 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use firesteel_metadata::BaselinePolicy;
+use firesteel_metadata::{BaselinePolicy, CacheConfig, CacheMode, LossPolicy};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
 use crate::clock::{between, millis};
+
+pub const CACHE: &str = "registers";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Storage {
@@ -29,6 +31,10 @@ pub enum Wiring {
 pub struct Setup {
     pub nodes: usize,
     pub backups: usize,
+    /// Whether every seat has a copy. It then survives at least as much as with `backups`.
+    pub replicated: bool,
+    /// Whether the loss policy is `IGNORE`, and not a safe one.
+    pub restarts_empty: bool,
     pub storage: Storage,
     pub wiring: Wiring,
     pub baseline: BaselinePolicy,
@@ -61,11 +67,13 @@ impl Setup {
             0 | 1 => BaselinePolicy::Auto { timeout: Duration::from_secs(3600) },
             _ => BaselinePolicy::Manual,
         };
-        let bulky = rng.random_bool(0.08);
+        let (backups, bulky) = (pick(rng, &[0, 1, 1, 2]), rng.random_bool(0.06));
         Self {
             // The cost grows with the square of the size, and most of what can go wrong does so among five.
             nodes: pick(rng, &[1, 2, 2, 3, 3, 3, 3, 3, 3, 4, 4, 4, 5, 5, 5, 6, 7]),
-            backups: pick(rng, &[0, 1, 1, 2]),
+            backups,
+            replicated: backups == 2 && rng.random_bool(0.2),
+            restarts_empty: storage == Storage::Memory && rng.random_bool(0.25),
             storage,
             wiring,
             baseline,
@@ -74,8 +82,20 @@ impl Setup {
             latency: between(rng, Duration::from_micros(50), millis(8)),
             window_bytes: pick(rng, if bulky { &[64 << 10, 4 << 20] } else { &[2 << 10, 4 << 20] }),
             disk_time: between(rng, Duration::from_micros(50), millis(10)),
-            rebalance_bytes_per_second: pick(rng, if bulky { &[1 << 20, 256 << 20] } else { &[8 << 10, 256 << 20] }),
+            rebalance_bytes_per_second: pick(
+                rng,
+                if bulky { &[1 << 20, 256 << 20] } else { &[1 << 10, 8 << 10, 256 << 20] },
+            ),
             bulky,
+        }
+    }
+
+    pub fn cache(&self) -> CacheConfig {
+        CacheConfig {
+            mode: if self.replicated { CacheMode::Replicated } else { CacheMode::Partitioned },
+            backups: self.backups as u32,
+            loss_policy: if self.restarts_empty { LossPolicy::Ignore } else { LossPolicy::ReadWriteSafe },
+            ..CacheConfig::named(CACHE)
         }
     }
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use firesteel_grid::{Action, Cache, Condition as When, Error, Grid, KeyOp, Outcome, Want};
-use firesteel_metadata::{ExpiryPolicy, Lifetime, PARTITIONS, cache_id};
-use firesteel_simulation::{Condition, History, Key, Request, Value};
+use firesteel_metadata::{Epoch, ExpiryPolicy, Lifetime, Metadata, PARTITIONS, PartitionId, cache_id};
+use firesteel_simulation::{Condition, History, Key, Request, Ticket, Value};
 use parking_lot::Mutex;
 use rand::Rng;
 use rand::rngs::SmallRng;
@@ -17,9 +17,8 @@ use tracing::debug;
 
 use crate::clock::{self, between, millis};
 use crate::machine::Machine;
-use crate::setup::pick;
+use crate::setup::{CACHE, pick};
 
-pub const CACHE: &str = "registers";
 /// A small key's partition is its remainder. So each partition has one key that is contended,
 const HOT: Key = PARTITIONS as Key;
 /// and three that a returning copy has mostly kept.
@@ -158,7 +157,9 @@ impl Workload {
         async move {
             let cache = grid.cache(cache_id(CACHE)).ok_or(Error::NoSuchCache(cache_id(CACHE)))?;
             let ticket = ledger.lock().history.call(clock::now(), node, key, request);
+            let under_way = UnderWay { ledger: &ledger, grid: &grid, key, ticket, born: born(&grid.metadata(), key) };
             let result = execute(&grid, &cache, encode(key, request)).await;
+            drop(under_way);
             let ledger = &mut *ledger.lock();
             match result.as_ref().map(|outcome| decode(key, outcome)) {
                 Ok(Ok(found)) => {
@@ -183,6 +184,28 @@ impl Workload {
             result.map(drop)
         }
     }
+}
+
+/// Notes that a request has outlived its partition's data, whether it then returns or dies with its node.
+struct UnderWay<'a> {
+    ledger: &'a Mutex<Ledger>,
+    grid: &'a Grid,
+    key: Key,
+    ticket: Ticket,
+    born: Option<Epoch>,
+}
+
+impl Drop for UnderWay<'_> {
+    fn drop(&mut self) {
+        if born(&self.grid.metadata(), self.key) != self.born {
+            self.ledger.lock().history.repeat(self.ticket);
+        }
+    }
+}
+
+/// When the key's partition last began empty.
+pub fn born(metadata: &Metadata, key: Key) -> Option<Epoch> {
+    Some(metadata.tables.values().next()?.assignment(PartitionId::of_hash(key)).born)
 }
 
 /// As a connector does it: by the fast path if that will do.

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use firesteel_grid::Grid;
+use firesteel_metadata::Metadata;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use tokio::sync::oneshot;
@@ -15,7 +17,8 @@ use crate::clock::{self, millis};
 use crate::machine::Machine;
 use crate::network::{self, Network};
 use crate::setup::{Setup, name};
-use crate::workload::Workload;
+use crate::verdict::describe;
+use crate::workload::{Workload, born};
 
 /// How often a condition is looked at.
 const POLL: Duration = millis(25);
@@ -34,7 +37,10 @@ pub struct World {
     pub machines: Vec<Machine>,
     pub workload: Workload,
     pub tally: Tally,
-    newest_version: u64,
+    /// Whether a partition may now restart empty. It takes a loss policy that says so, or a command.
+    pub may_restart_empty: bool,
+    /// The newest that any node has applied.
+    newest: Arc<Metadata>,
 }
 
 impl World {
@@ -45,16 +51,25 @@ impl World {
             |index| Machine::new(index, setup.clone(), SmallRng::from_rng(&mut rng), folder.join(name(index)));
         let machines = (0..setup.nodes).map(machine).collect();
         let workload = Workload::new(SmallRng::from_rng(&mut rng), setup.nodes, setup.bulky);
-        Self { setup, rng, machines, workload, tally: Tally::new(), newest_version: 0 }
+        Self { setup, rng, machines, workload, tally: Tally::new(), may_restart_empty: false, newest: Arc::default() }
     }
 
     pub fn count(&mut self, what: impl Into<String>) {
         *self.tally.entry(what.into()).or_default() += 1;
     }
 
+    pub fn newest(&self) -> &Metadata {
+        &self.newest
+    }
+
     pub fn run_for(&mut self, time: Duration) -> Result<()> {
+        self.run(time, u64::MAX)
+    }
+
+    /// Runs for that long, or up to the moment at which the first node has applied that version of the metadata.
+    pub fn run(&mut self, time: Duration, version: u64) -> Result<()> {
         let end = clock::now() + time;
-        loop {
+        while self.newest.version < version {
             let (arrival, (due, machine)) = network::with(|network| {
                 let due = |machine: &Machine| (machine.due(network.has_news(machine.index)), machine.index);
                 (network.next_arrival(), self.machines.iter().map(due).min().expect("there is a machine"))
@@ -67,7 +82,7 @@ impl World {
                 network::with(Network::carry);
             } else if next == due {
                 self.machines[machine].step()?;
-                self.follow_metadata(machine);
+                self.follow_metadata(machine)?;
             } else {
                 self.workload.step(&mut self.machines);
             }
@@ -104,12 +119,22 @@ impl World {
         })
     }
 
-    fn follow_metadata(&mut self, machine: usize) {
-        let Some(metadata) = self.machines[machine].process().map(|process| process.grid.metadata()) else { return };
-        if metadata.version > self.newest_version {
-            self.newest_version = metadata.version;
-            self.workload.burst(BURST_AT_NEW_VERSION);
-            debug!("n{machine} is the first to apply {}", crate::verdict::describe(&metadata));
+    fn follow_metadata(&mut self, machine: usize) -> Result<()> {
+        let Some(new) = self.machines[machine].process().map(|process| process.grid.metadata()) else { return Ok(()) };
+        if new.is_founded() && self.newest.is_founded() {
+            ensure!(new.cluster_id == self.newest.cluster_id, "n{machine} is in a second cluster");
         }
+        if new.version <= self.newest.version {
+            return Ok(());
+        }
+        debug!("n{machine} is the first to apply {}", describe(&new));
+        let old = std::mem::replace(&mut self.newest, new.clone());
+        for key in self.workload.keys().filter(|&key| born(&old, key).is_some() && born(&old, key) != born(&new, key)) {
+            ensure!(self.may_restart_empty, "the partition of key {key} has restarted empty: {}", describe(&new));
+            self.workload.ledger.lock().history.wipe(clock::now(), machine, key);
+            self.count("keys restarted empty, beyond the promise");
+        }
+        self.workload.burst(BURST_AT_NEW_VERSION);
+        Ok(())
     }
 }
