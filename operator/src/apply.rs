@@ -153,11 +153,15 @@ impl Applier<'_> {
         Err(refusal)
     }
 
-    /// Reaches the pod only while it is in the grid that it was seen in.
+    /// Reaches the pod only while it is in the grid that it was seen in, if any: a persistent node that waits for a
+    /// majority has not joined one.
     fn admin(&self, name: &str) -> Result<firesteel_admin::Client, Error> {
         let client = self.objects.pods.get(name).and_then(|pod| admin_client(self.cluster, pod));
-        let (client, id) = client.zip(self.seen.pod(name).and_then(|pod| pod.cluster_id())).ok_or(Error::Outdated)?;
-        Ok(client.expecting(Expected::ClusterId(id.to_owned())))
+        let (client, pod) = client.zip(self.seen.pod(name)).ok_or(Error::Outdated)?;
+        Ok(match pod.cluster_id() {
+            Some(id) => client.expecting(Expected::ClusterId(id.to_owned())),
+            None => client,
+        })
     }
 
     fn wanted_set(&self, replicas: u16) -> Result<StatefulSet, Error> {
