@@ -2,9 +2,13 @@
 
 import json
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from .kube import DEADLINE_SECONDS, Kube, eventually, expect
+
+ROOT = Path(__file__).resolve().parents[3]
+SAMPLES = ROOT / "deploy/samples"
 
 
 def manifest(name: str, **spec: object) -> dict[str, Any]:
@@ -50,14 +54,20 @@ class Grid:
         """What the nodes say, as opposed to what the operator says of them."""
         return json.loads(self.firesteel("status", "--json", pod=pod))
 
+    def admin(self, pod: str, path: str) -> str:
+        return self.kube("get", f"--raw=/api/v1/namespaces/{self.kube.namespace}/pods/{pod}:9400/proxy/{path}")
+
     def partitions_received(self) -> dict[str, str]:
         def count(pod: str) -> str:
-            text = self.kube("get", f"--raw=/api/v1/namespaces/{self.kube.namespace}/pods/{pod}:9400/proxy/metrics")
+            text = self.admin(pod, "metrics")
             return next(
                 line for line in text.splitlines() if line.startswith("firesteel_rebalance_received_partitions")
             )
 
         return {pod: count(pod) for pod in self.pods()}
+
+    def patch(self, *flags: str, **spec: object) -> None:
+        self.kube("patch", self.resource, "--type=merge", f"--patch={json.dumps({'spec': spec})}", *flags)
 
     def scale(self, replicas: int) -> None:
         self.kube("scale", self.resource, f"--replicas={replicas}")

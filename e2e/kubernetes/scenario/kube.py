@@ -5,7 +5,8 @@ import re
 import select
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -64,6 +65,17 @@ class Kube:
 
     def helm(self, *arguments: str) -> str:
         return run("helm", "--kubeconfig", self.kubeconfig, "--namespace", self.namespace, *arguments)
+
+    @staticmethod
+    @contextmanager
+    def refusal(reason: str) -> Iterator[None]:
+        """Expects the command within to fail, and to say this."""
+        try:
+            yield
+        except Failure as refusal:
+            expect(f"{reason!r} is in {refusal}", reason in str(refusal), True)
+        else:
+            raise Failure(f"accepted what should be refused with {reason!r}")
 
     def attempt(self, *arguments: str) -> str:
         """For clean-ups and diagnoses, which go on after an error."""

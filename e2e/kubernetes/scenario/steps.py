@@ -1,25 +1,25 @@
-"""The steps, in order. Each builds on the cluster that the one before left."""
+"""The installation, and the steps with a memory-only cluster. Each builds on the cluster that the one before left."""
 
 import json
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from pathlib import Path
+from dataclasses import replace
 
 from . import rig, workload
-from .grid import Grid, manifest
+from .grid import ROOT, SAMPLES, Grid, manifest
 from .kube import DEADLINE_SECONDS, Failure, Kube, eventually, expect
 from .prometheus import Prometheus
 
-ROOT = Path(__file__).resolve().parents[3]
 CRD = "customresourcedefinition/igniteclusters.firesteel.dev"
 RELEASE = "firesteel-e2e"
 # The operator looks at a settled cluster every 10 s.
 IDLE_SECONDS = 12
 # Longer than the deadline of any call that a node makes to the API server.
 OUTAGE_SECONDS = 8
+ORDERS = workload.Dataset("orders", backups=1, entries=100_000)
 # Enough to put some into every partition.
-FEW_ENTRIES = 2048
+FEW = replace(ORDERS, entries=2048)
 
 
 class Scenario:
@@ -32,7 +32,7 @@ class Scenario:
         self.routes = [workload.by_name(kube, "demo")] if on_rig else []
         self.routes.append(workload.by_port_forward(kube, "demo"))
         self.operator = Kube(kube.kubeconfig, f"{kube.namespace}-operator")
-        self.grid, self.writes = Grid(kube, "demo"), workload.Writes(self.routes)
+        self.grid, self.writes = Grid(kube, "demo"), workload.Writes(self.routes, ORDERS)
 
     def steps(self) -> list[Callable[[], None]]:
         faults: list[Callable[[], None]] = [
@@ -41,7 +41,6 @@ class Scenario:
             self.restarting_all_containers_founds_one_new_grid,
         ]
         return [
-            self.helm_installs_the_operator,
             self.three_replicas_become_ready,
             self.pyignite_loads_100_000_entries,
             self.scaling_to_5_changes_the_baseline_once,
@@ -76,7 +75,7 @@ class Scenario:
         self.prometheus.scrape(self.operator)
 
     def three_replicas_become_ready(self) -> None:
-        self.kube("apply", f"--filename={ROOT}/deploy/samples/minimal.yaml")
+        self.kube("apply", f"--filename={SAMPLES}/minimal.yaml")
         self.grid.wait_until_ready(3)
         expect("the pinned image", self.grid.status()["defaultImage"], self.image)
         self._expect_baseline_changes(1)
@@ -86,7 +85,7 @@ class Scenario:
             expect(f"{pods} logs JSON at INFO", "INFO" in levels, True)
 
     def pyignite_loads_100_000_entries(self) -> None:
-        workload.load(self.routes[0])
+        workload.load(self.routes[0], ORDERS)
         self._start_writes()
 
     def scaling_to_5_changes_the_baseline_once(self) -> None:
@@ -128,7 +127,7 @@ class Scenario:
         def scraped() -> bool:
             ever = query('max by (instance) (max_over_time(up{job="firesteel"}[1h]))')
             expect("nodes ever scraped", ever, dict.fromkeys(self.grid.pod_names(5), 1))
-            primary = query(f'sum(firesteel_cache_entries{{cache="{workload.CACHE}",role="primary"}})')
+            primary = query(f'sum(firesteel_cache_entries{{cache="{ORDERS.cache}",role="primary"}})')
             expect("primary entries", primary, {"": self.entries})
             sizes = "firesteel_cluster_baseline_nodes"
             expect("the largest baseline", query(f"max(max_over_time({sizes}[1h]))"), {"": 5})
@@ -164,16 +163,16 @@ class Scenario:
             (manifest("a", replicas=-1), "greater than or equal to 0"),
             (manifest("a"), "spec.replicas: Required"),
             (manifest("a", replicas=1, resources={"limits": {"memory": "1GB"}}), "limits.memory"),
-            (manifest("a", replicas=1, persistence={"enabled": True}), "persistence is not available"),
+            (manifest("a", replicas=1, persistence={"enabled": True, "size": "10m"}), "at least 256Mi"),
+            (manifest("a", replicas=1, persistence={"enabled": True, "size": 10}), "at least 256Mi"),
+            (manifest("a", replicas=1, persistence={"enabled": True, "size": None}), "size may not be null"),
+            (manifest("a", replicas=1, persistence={"storageClassName": "Fast SSD"}), "storageClassName"),
         ):
-            try:
-                self.kube.apply(bad, "--dry-run=server")
-            except Failure as refusal:
-                expect(f"{reason!r} is in {refusal}", reason in str(refusal), True)
-            else:
-                raise Failure(f"accepted: {bad}")
+            with self.kube.refusal(reason):
+                # `apply` would drop a null.
+                self.kube("create", "--filename=-", "--dry-run=server", stdin=json.dumps(bad))
         self.kube.apply(manifest("a" * 52, replicas=1), "--dry-run=server")
-        self.kube("apply", f"--filename={ROOT}/deploy/samples", "--dry-run=server")
+        self.kube("apply", f"--filename={SAMPLES}", "--dry-run=server")
 
         self.kube("create", "service", "clusterip", "taken", "--tcp=80")
         theirs, taken = self.kube.get("service/taken"), Grid(self.kube, "taken")
@@ -194,8 +193,7 @@ class Scenario:
     def a_changed_template_rolls_without_loss(self) -> None:
         before = self.grid.pod_uids()
         self._start_writes()
-        resources = {"spec": {"resources": {"limits": {"memory": "768Mi"}}}}
-        self.kube("patch", self.grid.resource, "--type=merge", f"--patch={json.dumps(resources)}")
+        self.grid.patch(resources={"limits": {"memory": "768Mi"}})
         self.grid.wait_until_ready(3)
         expect("pods that were not replaced", before.items() & self.grid.pod_uids().items(), set())
         limits = [pod["spec"]["containers"][0]["resources"]["limits"] for pod in self.grid.pods().values()]
@@ -209,7 +207,7 @@ class Scenario:
         before = self.grid.status()["clusterId"]
         self.grid.force_delete(0, 1)
         expect("the grid", self.grid.status()["clusterId"], before)
-        left = workload.size(self.routes[0]) or 0
+        left = workload.size(self.routes[0], ORDERS) or 0
         print(f"    {left} of {self.entries} entries are left")
         # The survivor had a copy of two thirds of the partitions.
         expect("over 60% are left", left > 0.6 * self.entries, True)
@@ -226,10 +224,10 @@ class Scenario:
         self._expect_new_grid(before)
 
     def the_grid_serves_without_the_api_server(self) -> None:
-        with rig.api_server_frozen():
+        with rig.frozen("apiserver"):
             end = time.monotonic() + OUTAGE_SECONDS
             while time.monotonic() < end:
-                workload.load(self.routes[0], FEW_ENTRIES)
+                workload.load(self.routes[0], FEW)
         self.grid.wait_until_ready(3)
 
     def a_majority_that_dies_without_a_word_is_re_formed(self) -> None:
@@ -240,8 +238,8 @@ class Scenario:
         after = self.grid.own_status()
         expect("the grid", (after["clusterId"], after["generation"]), (before["clusterId"], before["generation"] + 1))
         self._expect_loss("PartitionsRestarted")
-        left = workload.size(self.routes[0]) or 0
-        expect(f"{left} of {FEW_ENTRIES} entries are about two thirds", 0.6 < left / FEW_ENTRIES < 0.73, True)
+        left = workload.size(self.routes[0], ORDERS) or 0
+        expect(f"{left} of {FEW.entries} entries are about two thirds", 0.6 < left / FEW.entries < 0.73, True)
         self.grid.firesteel("verify")
 
     def restarting_all_containers_founds_one_new_grid(self) -> None:
@@ -277,8 +275,8 @@ class Scenario:
         expect(f"one new grid in place of {old_id}, among {ids}", (len(ids), old_id in ids), (1, False))
         self._expect_loss("ClusterReplaced")
         expect("the report names the old grid", old_id in self.grid.status()["dataLosses"][0]["message"], True)
-        expect("the old cache's size", workload.size(self.routes[0]), None)
-        workload.load(self.routes[0], FEW_ENTRIES)
+        expect("the old cache's size", workload.size(self.routes[0], ORDERS), None)
+        workload.load(self.routes[0], FEW)
 
     def _expect_loss(self, reason: str) -> None:
         newest = self.grid.status().get("dataLosses", [{}])[0]

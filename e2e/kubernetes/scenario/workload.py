@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from pyignite import Client
@@ -14,8 +15,6 @@ from pyignite.exceptions import CacheError, ReconnectError
 
 from .kube import Failure, Kube, Tunnel, eventually, expect
 
-CACHE = "orders"
-ENTRIES = 100_000
 BATCH = 1_000
 # Keeps a writer to about 200 writes a second, which leaves the machine's cores to the grid.
 PAUSE_SECONDS = 0.005
@@ -27,6 +26,15 @@ logging.getLogger("pyignite").setLevel(logging.CRITICAL)
 
 Route = Callable[[], AbstractContextManager[Any]]
 """Opens a connected client."""
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A cache, and how many entries it is loaded with."""
+
+    cache: str
+    backups: int
+    entries: int
 
 
 @contextmanager
@@ -68,27 +76,27 @@ def _batches(keys: Iterable[int]) -> Iterator[list[int]]:
         yield batch
 
 
-def load(route: Route, entries: int = ENTRIES) -> None:
+def load(route: Route, dataset: Dataset) -> None:
     with route() as client:
-        cache = client.get_or_create_cache({PROP_NAME: CACHE, PROP_BACKUPS_NUMBER: 1})
-        expect("backups", cache.settings[PROP_BACKUPS_NUMBER], 1)
-        for batch in _batches(range(entries)):
+        cache = client.get_or_create_cache({PROP_NAME: dataset.cache, PROP_BACKUPS_NUMBER: dataset.backups})
+        expect("backups", cache.settings[PROP_BACKUPS_NUMBER], dataset.backups)
+        for batch in _batches(range(dataset.entries)):
             cache.put_all({key: _loaded(key) for key in batch})
-        expect("entries after the load", cache.get_size(), entries)
+        expect("entries after the load", cache.get_size(), dataset.entries)
 
 
-def size(route: Route) -> int | None:
+def size(route: Route, dataset: Dataset) -> int | None:
     """None if the cache does not exist."""
     with route() as client:
-        return int(client.get_cache(CACHE).get_size()) if CACHE in client.get_cache_names() else None
+        return int(client.get_cache(dataset.cache).get_size()) if dataset.cache in client.get_cache_names() else None
 
 
 class Writer(threading.Thread):
     """Writes each of its keys once, so a write whose answer never came leaves only that key in doubt."""
 
-    def __init__(self, route: Route, keys: Iterator[int]) -> None:
+    def __init__(self, route: Route, cache: str, keys: Iterator[int]) -> None:
         super().__init__(daemon=True)
-        self._route, self._keys = route, keys
+        self._route, self._cache, self._keys = route, cache, keys
         self.stopping = threading.Event()
         self.acknowledged: list[int] = []
         self.in_doubt: set[int] = set()
@@ -101,7 +109,7 @@ class Writer(threading.Thread):
         while not self.stopping.is_set():
             try:
                 with self._route() as client:
-                    self._write(client.get_cache(CACHE))
+                    self._write(client.get_cache(self._cache))
             except CacheError as error:
                 self.refusals.append(str(error))
                 time.sleep(0.1)
@@ -124,11 +132,12 @@ class Writer(threading.Thread):
 class Writes:
     """One writer for each route. Half of the writes replace loaded entries, and half add new ones."""
 
-    def __init__(self, routes: list[Route]) -> None:
+    def __init__(self, routes: list[Route], dataset: Dataset) -> None:
         def keys(writer: int) -> Iterator[int]:
             for n in itertools.count(writer, len(routes)):
-                yield from (n, ENTRIES + n) if n < ENTRIES else (ENTRIES + n,)
+                yield from (n, dataset.entries + n) if n < dataset.entries else (dataset.entries + n,)
 
+        self._dataset = dataset
         self._lanes = [(route, keys(n)) for n, route in enumerate(routes)]
         self._writers: list[Writer] = []
         self._finished: list[Writer] = []
@@ -136,7 +145,7 @@ class Writes:
     def start(self) -> None:
         """After a stop, goes on with the next keys."""
         self._finished += self._writers
-        self._writers = [Writer(route, keys) for route, keys in self._lanes]
+        self._writers = [Writer(route, self._dataset.cache, keys) for route, keys in self._lanes]
         for writer in self._writers:
             writer.start()
 
@@ -175,12 +184,12 @@ class Writes:
         in_doubt = {key for writer in writers for key in writer.in_doubt}
         wrong, present = [], 0
         with route() as client:
-            cache = client.get_cache(CACHE)
-            for batch in _batches(sorted(acknowledged.union(in_doubt, range(ENTRIES)))):
+            cache = client.get_cache(self._dataset.cache)
+            for batch in _batches(sorted(acknowledged.union(in_doubt, range(self._dataset.entries)))):
                 found = cache.get_all(batch)
                 present += len(found)
                 for key in batch:
-                    before = _loaded(key) if key < ENTRIES else None
+                    before = _loaded(key) if key < self._dataset.entries else None
                     allowed = [_written(key)] if key in acknowledged else [before]
                     if key in in_doubt:
                         allowed.append(_written(key))
