@@ -45,6 +45,12 @@ impl Budget {
         [&self.batches, &self.requests, &self.replies].iter().map(|pool| pool.used.load(SeqCst)).sum()
     }
 
+    /// For how long some request or reply has been waiting, without a break.
+    pub fn congested_for(&self) -> Duration {
+        let queues = [&self.requests, &self.replies].into_iter().filter(|pool| pool.waiting.load(SeqCst) > 0);
+        queues.filter_map(|pool| Some(pool.queue_began.lock().as_ref()?.elapsed())).max().unwrap_or_default()
+    }
+
     /// Room for one reply, as yet of no size.
     pub fn room(&self) -> Room<'_> {
         Room { budget: self, grant: self.batches.nothing() }
@@ -60,13 +66,14 @@ pub(crate) struct Pool {
     /// Held by the first of those that wait. It is fair, and so is their queue.
     line: tokio::sync::Mutex<()>,
     freed: Notify,
+    queue_began: Mutex<Option<Instant>>,
     refused_at: Mutex<Option<Instant>>,
 }
 
 impl Pool {
     fn new(limit: usize, largest: usize) -> Arc<Self> {
-        let (used, waiting, line, freed, refused_at) = Default::default();
-        Arc::new(Self { limit, largest, used, waiting, line, freed, refused_at })
+        let (used, waiting, line, freed, queue_began, refused_at) = Default::default();
+        Arc::new(Self { limit, largest, used, waiting, line, freed, queue_began, refused_at })
     }
 
     pub fn nothing(self: &Arc<Self>) -> Grant {
@@ -82,7 +89,9 @@ impl Pool {
             }
         }
         assert!(bytes <= self.largest, "waiting for more than the pool will ever have");
-        self.waiting.fetch_add(1, SeqCst);
+        if self.waiting.fetch_add(1, SeqCst) == 0 {
+            *self.queue_began.lock() = Some(Instant::now());
+        }
         let _waiting = Waiting(&self.waiting);
         let _first = self.line.lock().await;
         while !self.add_within_limit(bytes) {

@@ -109,7 +109,17 @@ struct Connection<'a, S> {
 #[derive(Clone, Copy)]
 struct Debt {
     bytes: usize,
+    paid: usize,
     age: Duration,
+}
+
+impl Debt {
+    /// A client has `limit` to pay. Once others have waited that long, it must also keep pace, or each of many slow
+    /// clients would add all of `limit` to their wait.
+    fn is_overdue(self, limit: Duration, congested_for: Duration) -> bool {
+        let is_behind = (self.paid as f64 / self.bytes as f64) < self.age.div_duration_f64(limit);
+        is_behind && self.age.max(congested_for) >= limit
+    }
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
@@ -155,7 +165,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             self.quiet_for = Duration::ZERO;
             self.bytes_since_yield += read + written;
             if let Some(debt) = &mut self.debt {
-                debt.bytes = debt.bytes.saturating_sub(read + written);
+                debt.paid += read + written;
             }
         }
         Ok(match self.backlog {
@@ -224,15 +234,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         if !self.inbox.is_wanted() && !self.requests.is_wanted() {
             return Ok(None);
         }
-        let limit = self.requests.session.port.config.hoarding_timeout;
-        match self.debt {
-            Some(Debt { bytes: 1.., age }) if age + UPKEEP_PERIOD >= limit => Err(Ending::Hoarding(limit)),
-            Some(Debt { bytes: bytes @ 1.., age }) => Ok(Some(Debt { bytes, age: age + UPKEEP_PERIOD })),
-            _ => {
-                let unread = if self.inbox.is_mid_request() { self.inbox.missing_bytes() } else { 0 };
-                Ok(Some(Debt { bytes: unread + self.requests.reply_bytes(), age: Duration::ZERO }))
-            }
+        let Port { config, budget, .. } = self.requests.session.port;
+        let Some(mut debt) = self.debt.filter(|debt| debt.paid < debt.bytes) else {
+            let unread = if self.inbox.is_mid_request() { self.inbox.missing_bytes() } else { 0 };
+            return Ok(Some(Debt { bytes: unread + self.requests.reply_bytes(), paid: 0, age: Duration::ZERO }));
+        };
+        debt.age += UPKEEP_PERIOD;
+        if debt.is_overdue(config.hoarding_timeout, budget.congested_for()) {
+            return Err(Ending::Hoarding(debt.age));
         }
+        Ok(Some(debt))
     }
 }
 
@@ -422,5 +433,20 @@ impl<'a> Requests<'a> {
         self.tally = Tally::default();
         // The handle would keep a destroyed cache from being freed.
         self.recent_cache = RecentCache::default();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_client_may_pause_only_while_others_have_not_waited_long() {
+        let is_overdue = |paid, age, congested| {
+            let debt = Debt { bytes: 100, paid, age: Duration::from_secs(age) };
+            debt.is_overdue(Duration::from_secs(5), Duration::from_secs(congested))
+        };
+        assert!(!is_overdue(0, 4, 4) && is_overdue(99, 5, 0));
+        assert!(!is_overdue(21, 1, 5) && is_overdue(19, 1, 5));
     }
 }
