@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 use crate::node::Node;
 use crate::transport::handshake::{Greeting, HANDSHAKE_TIMEOUT, HandshakeError, Purpose};
 use crate::transport::net::{Listener, Stream};
-use crate::{control, serve};
+use crate::{control, revival, serve};
 
 /// Past this the oldest handshake is dropped, so that idle connections can neither use up our file descriptors nor
 /// keep real peers out.
@@ -56,6 +56,9 @@ async fn greet(node: &Arc<Node>, mut stream: Stream) -> Result<(), HandshakeErro
         theirs => theirs?,
     };
     let ours = node.greeting(theirs.purpose);
+    if theirs.is_meant_for(&ours) {
+        revival::note_rival(node, &theirs);
+    }
     match theirs.purpose {
         Purpose::Control(_) if theirs.is_meant_for(&ours) => {
             ours.write(&mut stream).await?;

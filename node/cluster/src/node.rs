@@ -7,6 +7,7 @@ use arc_swap::ArcSwap;
 use firesteel_metadata::{Addresses, FolderId, Identity, MAX_NAME_BYTES, Metadata, NodeId, Regions, Settings};
 use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::Instant;
 use uuid::Uuid;
 
 use crate::config::ClusterConfig;
@@ -44,6 +45,7 @@ pub struct Node {
     pub recorded: Vec<SocketAddr>,
     /// The furthest that a survey has shown a group's log to be committed. We do not stand for election short of it.
     pub known_committed: Mutex<Option<(GroupId, LogPosition)>>,
+    pub rival_reported: Mutex<Option<Instant>>,
     /// Once set, it stays.
     kept: OnceLock<Kept>,
     cluster_name: String,
@@ -113,6 +115,7 @@ impl Node {
             failure: watch::Sender::new(None),
             recorded,
             known_committed: Mutex::new(None),
+            rival_reported: Mutex::new(None),
             kept: kept.map_or_else(OnceLock::new, OnceLock::from),
             cluster_name,
             uuid: Uuid::new_v4(),

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use firesteel_metadata::Metadata;
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use uuid::Uuid;
 
 use crate::admission;
@@ -37,6 +37,7 @@ use crate::transport::handshake::Greeting;
 pub const WAY_OUT: &str = "start them or, if their folders are gone for good, run `firesteel reform` on a survivor";
 /// An election takes a few milliseconds on a fast disk, and the start waits for it.
 const LEADER_POLL: Duration = Duration::from_millis(10);
+const RIVAL_REMINDER: Duration = Duration::from_secs(30);
 
 /// The metadata after the whole log, and whether the cluster was persistent at any point of it. A restarted node
 /// cannot tell which entries were committed, so any of those points may be the truth.
@@ -63,6 +64,24 @@ pub fn holding(node: &Node) -> Option<Holding> {
     let log = node.store.extent().ok().flatten().filter(|log| log.group.cluster_id == cluster_id);
     let alone = node.group().is_some_and(|group| group.votes_alone());
     Some(Holding { cluster_id, log, alone })
+}
+
+/// Warns when a survey, ours or theirs, shows two persistent clusters under one name. Neither will ever join the other,
+/// and clients that know addresses of both would write to both.
+pub fn note_rival(node: &Node, them: &Greeting) {
+    let Some((ours, theirs)) = node.kept().zip(them.holding) else { return };
+    let mut warned = node.rival_reported.lock();
+    if ours.cluster_id != theirs.cluster_id && warned.is_none_or(|at| at.elapsed() >= RIVAL_REMINDER) {
+        *warned = Some(Instant::now());
+        tracing::warn!(
+            node = %them.contact.consistent_id,
+            address = %them.contact.address,
+            their_cluster_id = %theirs.cluster_id,
+            cluster_id = %ours.cluster_id,
+            "a node of another cluster has this cluster's name; stop the one that was founded by mistake, and empty \
+             its data folder"
+        );
+    }
 }
 
 /// The nodes of our cluster that answered one survey.

@@ -305,7 +305,7 @@ pub async fn survey(
             None => pending.next().await,
         };
         let Some((position, answer)) = next else { return answers };
-        let answer = answer.map(|(_, greeting)| greeting);
+        let answer = answer.map(|(_, greeting)| greeting).inspect(|greeting| revival::note_rival(node, greeting));
         if answer
             .as_ref()
             .is_ok_and(|other| other.presence.running_in().is_some() && other.contact.node_id != node.id())
