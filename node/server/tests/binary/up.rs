@@ -6,11 +6,11 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use firesteel_admin::Client;
 use firesteel_e2e::thin::Connection;
-use firesteel_e2e::wait;
+use firesteel_e2e::{files, wait};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::support::{Running, check_filled, fill, firesteel, run, save};
+use crate::support::{Running, check_filled, fill, firesteel, run, save, value_of};
 
 const ANY_PORTS: [&str; 4] = ["up", "--client-port=0", "--peer-port=0", "--admin-port=0"];
 
@@ -88,6 +88,8 @@ async fn a_persistent_cluster_comes_back_with_its_data_as_more_nodes_or_fewer() 
         written += 30;
         running.process.signal(Signal::SIGINT)?;
         assert_eq!(running.ends().await?.code(), Some(0));
+        // Only closing a disk empties its log this soon.
+        assert_eq!(files::find(&folder.path().join("logs"), &value_of(written - 1, 100))?, []);
     }
     let root = format!("--data-dir={}", folder.path().join("firesteel-data").display());
     run(&[&ANY_PORTS[..], &[&root]].concat()).await?.assert_failure(1, "holds persistent data");
