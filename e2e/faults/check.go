@@ -7,6 +7,7 @@ import (
 	"maps"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/anishathalye/porcupine"
@@ -22,6 +23,8 @@ var register = porcupine.Model{
 			return o.answer.value == value, value
 		case r.kind == put:
 			return true, r.value
+		case r.kind == remove:
+			return o.err != nil || o.answer.swapped == (value != absent), int64(absent)
 		case r.expected == value:
 			return o.err != nil || o.answer.swapped, r.value
 		default:
@@ -32,11 +35,11 @@ var register = porcupine.Model{
 }
 
 // check requires each key's history to be linearizable. It stops at the first that is not, and draws it in the folder.
-func check(operations []operation, faults []period, folder string) error {
+func (h *history) check(folder string) error {
 	byKey := map[int64][]operation{}
-	for _, o := range operations {
-		// A get without an answer says nothing and changes nothing.
-		if o.err == nil || o.request.kind != get {
+	for _, o := range h.operations {
+		// A get without an answer says nothing and changes nothing, and nor does a write that was turned away.
+		if o.err == nil || o.request.kind != get && !o.turnedAway() {
 			byKey[o.request.key] = append(byKey[o.request.key], o)
 		}
 	}
@@ -49,16 +52,67 @@ func check(operations []operation, faults []period, folder string) error {
 		if result == porcupine.Unknown {
 			verdict = fmt.Sprintf("was not found linearizable in %v", patience)
 		}
-		for _, f := range faults {
+		for _, f := range h.faults {
 			info.AddAnnotations([]porcupine.Annotation{
 				{Tag: "Faults", Start: int64(f.start), End: int64(f.end), Description: f.name},
 			})
 		}
 		path := filepath.Join(folder, fmt.Sprintf("key-%d.html", key))
-		return errors.Join(fmt.Errorf("the history of key %d %s; see %s", key, verdict, path),
+		return errors.Join(
+			fmt.Errorf("the history of key %d in %q %s; see %s\n%s", key, cacheOf(key), verdict, path, h.explain(byKey[key], info)),
 			porcupine.VisualizePath(register, info, path))
 	}
 	return nil
+}
+
+// explain shows where the longest legal order of a key's operations ends, in few enough lines for the end of a CI log.
+func (h *history) explain(operations []operation, info porcupine.LinearizationInfo) string {
+	const shown = 10
+	var longest []porcupine.Operation
+	for _, order := range slices.Concat(info.PartialLinearizationsOperations()...) {
+		if len(order) > len(longest) {
+			longest = order
+		}
+	}
+	// Unknown writes fit in anywhere, and would crowd out the answers.
+	var ordered []operation
+	isOrdered := map[time.Duration][]request{}
+	for _, placed := range longest {
+		o := placed.Input.(operation)
+		isOrdered[o.start] = append(isOrdered[o.start], o.request)
+		if o.err == nil {
+			ordered = append(ordered, o)
+		}
+	}
+	left := slices.DeleteFunc(slices.Clone(operations), func(o operation) bool {
+		return o.err != nil || slices.Contains(isOrdered[o.start], o.request)
+	})
+	slices.SortFunc(left, func(a, b operation) int { return cmp.Compare(a.end, b.end) })
+	if len(left) == 0 {
+		return "Every answer has a place in the order."
+	}
+	stuck := left[0].end
+	doubts := slices.DeleteFunc(slices.Clone(operations), func(o operation) bool { return o.err == nil || o.start > stuck })
+
+	var text strings.Builder
+	list := func(title string, operations []operation) {
+		if len(operations) > 0 {
+			text.WriteString(title + "\n")
+		}
+		for _, o := range operations {
+			text.WriteString("    " + h.line(o))
+		}
+	}
+	list("The latest writes of unknown outcome:", doubts[max(0, len(doubts)-shown/2):])
+	list("The longest legal order ends with these answers:", ordered[max(0, len(ordered)-shown):])
+	list("It cannot go on to these, the first to be answered after it:", left[:min(len(left), shown)])
+	for _, f := range slices.Backward(h.faults) {
+		if f.start <= stuck {
+			fmt.Fprintf(&text, "That is %.2f s after the fault %q began.", (stuck - f.start).Seconds(), f.name)
+			break
+		}
+	}
+	return text.String()
 }
 
 // timeline lets each write of unknown outcome last beyond all else, so that "never" is one of its places in the order.
@@ -87,11 +141,14 @@ func timeline(operations []operation) []porcupine.Operation {
 type counts struct {
 	gets, puts, swaps, mismatches int
 	unknownGets, unknownWrites    int
+	removes, turnedAway           int
 }
 
 func count(operations []operation) (c counts) {
 	for _, o := range operations {
 		switch k := o.request.kind; {
+		case o.turnedAway():
+			c.turnedAway++
 		case o.err != nil && k == get:
 			c.unknownGets++
 		case o.err != nil:
@@ -100,6 +157,8 @@ func count(operations []operation) (c counts) {
 			c.gets++
 		case k == put:
 			c.puts++
+		case k == remove:
+			c.removes++
 		case o.answer.swapped:
 			c.swaps++
 		default:
@@ -110,8 +169,9 @@ func count(operations []operation) (c counts) {
 }
 
 func (c counts) String() string {
-	return fmt.Sprintf("Answered: %d gets, %d puts, %d compare-and-sets that swapped and %d that did not. Unknown: %d gets, %d writes",
-		c.gets, c.puts, c.swaps, c.mismatches, c.unknownGets, c.unknownWrites)
+	return fmt.Sprintf("Answered: %d gets, %d puts, %d removes, %d compare-and-sets that swapped and %d that did not. "+
+		"Turned away: %d. Unknown: %d gets, %d writes",
+		c.gets, c.puts, c.removes, c.swaps, c.mismatches, c.turnedAway, c.unknownGets, c.unknownWrites)
 }
 
 // enough refuses a history that is linearizable only because it says so little. The schedule waits for the clients'

@@ -3,6 +3,7 @@ package main
 import (
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -28,6 +29,19 @@ func unknown(o operation) operation {
 	return o
 }
 
+func removal(start, end time.Duration, a answer) operation {
+	return operation{request: request{kind: remove}, start: start, end: end, answer: a}
+}
+
+func refused(o operation, reason string) operation {
+	o.answer, o.err = answer{}, refusal(reason)
+	return o
+}
+
+func check(operations []operation, faults []period, folder string) error {
+	return (&history{operations: operations, faults: faults}).check(folder)
+}
+
 func onOtherKey(o operation) operation {
 	o.request.key++
 	return o
@@ -45,12 +59,15 @@ func TestAnomaliesAreFoundAndDrawn(t *testing.T) {
 		"unknown write applied twice":  {unknown(write(1, 2, 1)), read(3, 4, 1), write(5, 6, 2), read(7, 8, 1)},
 		"unknown write seen too early": {read(1, 2, 1), unknown(write(3, 4, 1))},
 		"unknown swap of a wrong one":  {write(1, 2, 1), unknown(cas(3, 4, 9, 2, swapped)), read(5, 6, 2)},
+		"removed value comes back":     {write(1, 2, 1), removal(3, 4, swapped), read(5, 6, 1)},
+		"remove misses its entry":      {write(1, 2, 1), removal(3, 4, mismatched)},
+		"refused write applied":        {refused(write(1, 2, 1), fullDisk), read(3, 4, 1)},
 		"value of another key":         {onOtherKey(write(1, 2, 1)), read(3, 4, 1)},
 	} {
 		t.Run(name, func(t *testing.T) {
 			folder := t.TempDir()
 			err := check(operations, []period{{name: "the fault", start: 2, end: 3}}, folder)
-			if err == nil || !strings.Contains(err.Error(), "key 0 is not linearizable") {
+			if err == nil || !strings.Contains(err.Error(), `key 0 in "in-memory" is not linearizable`) {
 				t.Fatalf("the check says: %v", err)
 			}
 			page, err := os.ReadFile(filepath.Join(folder, "key-0.html"))
@@ -58,6 +75,23 @@ func TestAnomaliesAreFoundAndDrawn(t *testing.T) {
 				t.Fatalf("there is no visualization that shows the fault: %v", err)
 			}
 		})
+	}
+}
+
+func TestAFailureShowsWhereTheOrderEnds(t *testing.T) {
+	operations := []operation{unknown(write(1, 2, 77))}
+	for n := range time.Duration(100) {
+		operations = append(operations, write(10*n+3, 10*n+4, int64(n)+100), read(10*n+5, 10*n+6, int64(n)+100))
+	}
+	operations = append(operations, read(507, 508, 149))
+	text := check(operations, []period{{name: "early", start: 1}, {name: "culprit", start: 500}, {name: "late", start: 600}}, t.TempDir()).Error()
+	for _, pattern := range []string{`put\(77\) -> unknown`, `get -> 150\nIt cannot go on .*\n.* get -> 149\n`, `"culprit"`} {
+		if !regexp.MustCompile(pattern).MatchString(text) {
+			t.Errorf("%q is not in:\n%s", pattern, text)
+		}
+	}
+	if lines := strings.Count(text, "\n"); lines > 35 {
+		t.Errorf("the explanation has %d lines", lines)
 	}
 }
 
@@ -70,6 +104,8 @@ func TestLegalHistoriesPass(t *testing.T) {
 		"unknown swap never applied":  {write(1, 2, 1), unknown(cas(3, 4, 1, 2, swapped)), read(5, 6, 1)},
 		"unknown swap applied":        {write(1, 2, 1), unknown(cas(3, 4, 1, 2, swapped)), read(5, 6, 2)},
 		"unknown read":                {write(1, 2, 1), unknown(read(3, 4, absent))},
+		"remove":                      {write(1, 2, 1), removal(3, 4, swapped), read(5, 6, absent), removal(7, 8, mismatched)},
+		"refused write in doubt":      {refused(write(1, 2, 1), lostPartition+inDoubt), read(3, 4, 1)},
 		"separate keys":               {write(1, 2, 1), onOtherKey(write(3, 4, 2)), read(5, 6, 1)},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -16,19 +16,27 @@ import (
 
 const (
 	clusterSize = 3
-	cacheName   = "registers"
+	partitions  = 1024
+	inMemory    = "in-memory"
+	onDisk      = "on-disk"
 )
+
+// cacheOf shares the keys between the two caches.
+func cacheOf(key int64) string {
+	return [...]string{inMemory, onDisk}[key%2]
+}
 
 // With the safe policy a partition that loses its last copy gives errors, and never restarts empty.
 const configTemplate = `seeds: [%s]
 clientPort: ` + clientPort + `
 peerPort: ` + peerPort + `
 adminPort: ` + adminPort + `
-memory: 256Mi
+memory: 128Mi
+dataRegions:
+  - {name: persistent, size: 16Mi, persistence: true}
 caches:
-  - name: ` + cacheName + `
-    backups: 1
-    partitionLossPolicy: read-write-safe
+  - {name: ` + inMemory + `, backups: 1, partitionLossPolicy: read-write-safe}
+  - {name: ` + onDisk + `, backups: 1, dataRegion: persistent}
 `
 
 type cluster struct {
@@ -40,6 +48,8 @@ type cluster struct {
 	id string
 	// leader led the metadata group when the cluster was last found whole.
 	leader *node
+	// resets counts the partitions that the test has restarted empty. No other may be.
+	resets int
 }
 
 // status is what this test reads of "firesteel status --json".
@@ -53,13 +63,23 @@ type status struct {
 		ConsistentID                        string
 		Online, Stopping, InBaseline, Voter bool
 	}
+	// Storage is that of the node which answered.
+	Storage struct{ Disks []disk }
 }
+
+type disk struct{ State string }
 
 func startCluster(ctx context.Context, binary, folder string, abort context.CancelCauseFunc) (*cluster, error) {
 	c := &cluster{binary: binary, folder: folder, abort: abort}
 	var seeds []string
 	for number := 1; number <= clusterSize; number++ {
-		n := &node{name: fmt.Sprint("node-", number), host: fmt.Sprint(subnet, number)}
+		n := &node{name: fmt.Sprint("node-", number), host: fmt.Sprint(subnet, number), walMode: "log-only"}
+		if number == clusterSize {
+			n.walMode = "fsync"
+		}
+		if err := n.mountDisk(folder); err != nil {
+			return nil, err
+		}
 		c.nodes, seeds = append(c.nodes, n), append(seeds, n.host+":"+peerPort)
 	}
 	if err := buildNetwork(c.nodes); err != nil {
@@ -98,17 +118,21 @@ func (c *cluster) admin(ctx context.Context, n *node, args ...string) ([]byte, e
 	return bytes.TrimSpace(output), nil
 }
 
+func (c *cluster) status(ctx context.Context, n *node) (s status, err error) {
+	output, err := c.admin(ctx, n, "status", "--json")
+	if err == nil {
+		err = json.Unmarshal(output, &s)
+	}
+	return s, err
+}
+
 // awaitWhole waits until every node gives the same status, in which the cluster can stand another fault.
 func (c *cluster) awaitWhole(ctx context.Context) error {
 	var agreed status
 	err := eventually(ctx, "the cluster to be whole", func(ctx context.Context) error {
 		for index, n := range c.nodes {
-			output, err := c.admin(ctx, n, "status", "--json")
+			s, err := c.status(ctx, n)
 			if err != nil {
-				return err
-			}
-			var s status
-			if err := json.Unmarshal(output, &s); err != nil {
 				return err
 			}
 			if !s.isWhole() {
@@ -127,7 +151,7 @@ func (c *cluster) awaitWhole(ctx context.Context) error {
 	if c.id == "" {
 		c.id = agreed.ClusterID
 	}
-	if agreed.ClusterID != c.id || agreed.Generation != 1 || agreed.RestartedPartitions != 0 {
+	if agreed.ClusterID != c.id || agreed.Generation != 1 || agreed.RestartedPartitions != c.resets {
 		return fmt.Errorf("the cluster %s was founded anew, re-formed or lost data: %+v", c.id, agreed)
 	}
 	leader := slices.IndexFunc(c.nodes, func(n *node) bool { return n.name == agreed.Leader })
@@ -144,8 +168,12 @@ func (s status) isWhole() bool {
 			return false
 		}
 	}
-	return s.Quorum && len(s.Nodes) == clusterSize && s.Caches == 1 &&
+	return s.Quorum && len(s.Nodes) == clusterSize && s.Caches == 2 && !s.diskIsFull() &&
 		!s.Rebalancing && s.UnderReplicatedPartitions == 0 && s.LostPartitions == 0
+}
+
+func (s status) diskIsFull() bool {
+	return slices.ContainsFunc(s.Storage.Disks, func(d disk) bool { return d.State == "full" || d.State == "stuck" })
 }
 
 // verify requires that the copies of all partitions agree.

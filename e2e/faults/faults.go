@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log"
 	"math/rand/v2"
+	"slices"
 	"syscall"
 	"time"
 )
@@ -28,6 +29,9 @@ var allFaults = []fault{
 	{"link-between-followers", func(r *round, ctx context.Context) error {
 		return r.link(ctx, r.followers()[0], r.followers()[1])
 	}},
+	{"kill-all", (*round).killAll},
+	{"full-disk", func(r *round, ctx context.Context) error { return r.fillDisk(ctx, nearlyFull) }},
+	{"no-space", func(r *round, ctx context.Context) error { return r.fillDisk(ctx, 0) }},
 }
 
 // A node is offline after 1.5 s of silence and gone after 10 s, and it comes back from each in a different way. A
@@ -41,8 +45,10 @@ type round struct {
 	*cluster
 	load   *workload
 	random *rand.Rand
-	// began is when the current fault was applied.
-	began time.Time
+	// current is the name of the fault that is being applied, and began is when it was.
+	current string
+	began   time.Time
+	outages outages
 }
 
 // applyAll applies each of the faults once, in a random order.
@@ -53,6 +59,7 @@ func (r *round) applyAll(ctx context.Context, faults []fault) error {
 	h := r.load.history
 	for _, index := range r.random.Perm(len(faults)) {
 		f, start := faults[index], h.now()
+		r.current = f.name
 		err := f.apply(r, ctx)
 		if err == nil {
 			err = r.awaitRecovery(ctx)
@@ -98,6 +105,79 @@ func (r *round) kill(ctx context.Context) error {
 		return err
 	}
 	return r.start(victim)
+}
+
+// killAll keeps the persistent cache and ends the other, whose loss has to be admitted and then reset.
+func (r *round) killAll(ctx context.Context) error {
+	r.begin("kill -9 of all nodes")
+	for _, n := range r.nodes {
+		if _, err := n.end(ctx, syscall.SIGKILL); err != nil {
+			return err
+		}
+	}
+	for _, index := range r.random.Perm(len(r.nodes)) {
+		if err := r.start(r.nodes[index]); err != nil {
+			return err
+		}
+	}
+	if err := r.load.requireLoss(ctx, r.nodes); err != nil {
+		return err
+	}
+	r.served(r.nodes, "every persistent key")
+	// A reset is for all lost partitions, so the persistent ones have to be back first, with or without a key in them.
+	err := eventually(ctx, "only the memory-only partitions to be lost", func(ctx context.Context) error {
+		s, err := r.status(ctx, r.leader)
+		if err == nil && (!s.Quorum || s.LostPartitions != partitions) {
+			err = fmt.Errorf("%s says %+v", r.leader, s)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	r.resets += partitions
+	return r.load.recordReset(func() error {
+		_, err := r.admin(ctx, r.leader, "reset-lost")
+		return err
+	})
+}
+
+// fillDisk leaves one node this much space. The time that it reports is from the return of the rest.
+func (r *round) fillDisk(ctx context.Context, freeBytes int64) error {
+	victim := r.anyNode()
+	r.begin("The disk of %s has %d MiB left", r.describe(victim), freeBytes>>20)
+	release := victim.fillDisk(ctx, freeBytes)
+	if err := errors.Join(r.requireFullDisk(ctx, victim), release()); err != nil {
+		return err
+	}
+	r.began = time.Now()
+	return r.awaitService(ctx, r.nodes)
+}
+
+func (r *round) requireFullDisk(ctx context.Context, victim *node) error {
+	err := eventually(ctx, "the status to show a full disk", func(ctx context.Context) error {
+		s, err := r.status(ctx, victim)
+		if err == nil && !s.diskIsFull() {
+			err = fmt.Errorf("%s says %+v", victim, s.Storage)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	// Meanwhile the node gives up what ballast it will, and loses that space too.
+	if err := r.load.awaitProgress(ctx, r.nodes); err != nil {
+		return err
+	}
+	refusals, err := r.load.requireAllButValues(ctx, r.nodes)
+	if err != nil {
+		return err
+	}
+	if refusals == 0 {
+		return errors.New("no put was refused")
+	}
+	log.Printf("    %d puts were refused with the reason, and gets and removes went on", refusals)
+	return nil
 }
 
 func (r *round) pause(ctx context.Context) error {
@@ -226,8 +306,28 @@ func (r *round) awaitService(ctx context.Context, nodes []*node) error {
 	if err := r.load.awaitService(ctx, nodes); err != nil {
 		return err
 	}
-	log.Printf("    %v served every key after %.2f s", nodes, time.Since(r.began).Seconds())
+	r.served(nodes, "every key")
 	return nil
+}
+
+func (r *round) served(nodes []*node, what string) {
+	outage := time.Since(r.began)
+	r.outages[r.current] = append(r.outages[r.current], outage)
+	log.Printf("    %v served %s after %.2f s", nodes, what, outage.Seconds())
+}
+
+// outages has, for each fault, how long it took each time until the keys were served again.
+type outages map[string][]time.Duration
+
+func (o outages) print() {
+	log.Printf("%-24s %5s %7s %7s %7s", "Seconds until served", "times", "least", "median", "most")
+	for _, f := range allFaults {
+		if times := slices.Sorted(slices.Values(o[f.name])); len(times) > 0 {
+			last := len(times) - 1
+			median := (times[last/2] + times[len(times)/2]) / 2
+			log.Printf("%-24s %5d %7.2f %7.2f %7.2f", f.name, len(times), times[0].Seconds(), median.Seconds(), times[last].Seconds())
+		}
+	}
 }
 
 func (r *round) prolong(ctx context.Context) error {

@@ -14,9 +14,10 @@ const (
 	get kind = iota
 	put
 	compareAndSet
+	remove
 )
 
-// absent is the value of a key before its first write. No client writes or expects it.
+// absent is the value of a key that has no entry. No client writes or expects it.
 const absent = 0
 
 type request struct {
@@ -27,7 +28,7 @@ type request struct {
 type answer struct {
 	// value is what a get found.
 	value int64
-	// swapped says that a compare-and-set found what it expected.
+	// swapped says that a compare-and-set found what it expected, or that a remove found an entry.
 	swapped bool
 }
 
@@ -37,8 +38,15 @@ type operation struct {
 	node       string
 	start, end time.Duration
 	answer     answer
-	// err makes the outcome unknown, whatever it says: a write may take effect at any time after its start, or never.
+	// err makes the outcome unknown, unless it was turnedAway: a write may take effect at any time after its start, or
+	// never.
 	err error
+}
+
+// turnedAway says that the node refused outright, so that the operation must never take effect. These errors come at
+// once and in numbers, and as unknown outcomes they would excuse almost anything.
+func (o operation) turnedAway() bool {
+	return (refusedFor(o.err, fullDisk) || refusedFor(o.err, lostPartition)) && !refusedFor(o.err, inDoubt)
 }
 
 func (o operation) String() string {
@@ -50,8 +58,12 @@ func (o operation) String() string {
 		asked, told = fmt.Sprintf("put(%d)", r.value), "ok"
 	case compareAndSet:
 		asked, told = fmt.Sprintf("cas(%d, %d)", r.expected, r.value), fmt.Sprint(o.answer.swapped)
+	case remove:
+		asked, told = "remove", fmt.Sprint(o.answer.swapped)
 	}
-	if o.err != nil {
+	if o.turnedAway() {
+		told = "refused"
+	} else if o.err != nil {
 		told = "unknown"
 	}
 	return fmt.Sprintf("%s: %s -> %s", o.node, asked, told)
@@ -82,16 +94,20 @@ func (h *history) record(o operation) {
 	h.operations = append(h.operations, o)
 }
 
-// save writes one line for each operation, with times that match the logs.
-func (h *history) save(path string) error {
+// line describes an operation, with times that match the logs.
+func (h *history) line(o operation) string {
 	clock := func(at time.Duration) string { return h.origin.Add(at).UTC().Format("15:04:05.000000") }
+	line := fmt.Sprintf("%s %s key %d %v", clock(o.start), clock(o.end), o.request.key, o)
+	if o.err != nil {
+		line += fmt.Sprintf(" (%v)", o.err)
+	}
+	return line + "\n"
+}
+
+func (h *history) save(path string) error {
 	var text bytes.Buffer
 	for _, o := range h.operations {
-		fmt.Fprintf(&text, "%s %s key %d %v", clock(o.start), clock(o.end), o.request.key, o)
-		if o.err != nil {
-			fmt.Fprintf(&text, " (%v)", o.err)
-		}
-		text.WriteByte('\n')
+		text.WriteString(h.line(o))
 	}
 	return os.WriteFile(path, text.Bytes(), 0o644)
 }

@@ -1,4 +1,4 @@
-// Command faults tests a cluster of three real nodes under crashes, pauses and network partitions.
+// Command faults tests a cluster of three real nodes under crashes, pauses, network partitions and full disks.
 //
 // Clients on every node (workload.go) record what they ask and what they are told (history.go), while a seeded
 // schedule applies one fault at a time (faults.go) and checks who serves meanwhile (probe.go). At the end of each round
@@ -96,21 +96,23 @@ func run(opts options) error {
 	if err != nil {
 		return err
 	}
+	measured := outages{}
 	for number := 1; number <= opts.rounds; number++ {
 		log.Printf("Round %d of %d, seed %d", number, opts.rounds, opts.seed)
-		if err := runRound(ctx, c, opts, number); err != nil {
+		if err := runRound(ctx, c, opts, number, measured); err != nil {
 			return fmt.Errorf("round %d: %w", number, err)
 		}
 	}
+	measured.print()
 	log.Printf("Passed in %.0f s", time.Since(started).Seconds())
 	return context.Cause(ctx)
 }
 
 // runRound uses keys of its own, so that the cost of a check does not grow with the length of a soak.
-func runRound(ctx context.Context, c *cluster, opts options, number int) error {
+func runRound(ctx context.Context, c *cluster, opts options, number int, measured outages) error {
 	random := rand.New(rand.NewPCG(opts.seed, uint64(number)))
 	load := startWorkload(ctx, c.nodes, int64(number)*keysPerRound, random, c.abort)
-	r := &round{cluster: c, load: load, random: random}
+	r := &round{cluster: c, load: load, random: random, outages: measured}
 	err := r.applyAll(ctx, opts.faults)
 	load.stop()
 	if err == nil {
@@ -129,7 +131,7 @@ func runRound(ctx context.Context, c *cluster, opts options, number int) error {
 	if err == nil {
 		err = counts.enough()
 	}
-	if err = errors.Join(err, check(h.operations, h.faults, opts.folder)); err != nil {
+	if err = errors.Join(err, h.check(opts.folder)); err != nil {
 		return errors.Join(err, h.save(filepath.Join(opts.folder, "history.txt")))
 	}
 	log.Printf("The history of each of the %d keys is linearizable", keysPerRound)

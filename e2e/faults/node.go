@@ -13,8 +13,10 @@ import (
 
 // A node is a name, an address and a data folder, which one process after another takes on.
 type node struct {
-	name, host string
-	process    *process
+	name, host, walMode string
+	// disk is a small file system that holds the data folder.
+	disk    string
+	process *process
 }
 
 type process struct {
@@ -36,7 +38,7 @@ func (c *cluster) start(n *node) error {
 	// "ip" replaces itself with the node, so signals reach the node.
 	p := &process{ended: make(chan struct{}), Cmd: exec.Command("ip", "netns", "exec", n.name,
 		c.binary, "node", "--config", c.configFile(), "--consistent-id", n.name, "--host", n.host,
-		"--data-dir", filepath.Join(c.folder, n.name))}
+		"--data-dir", filepath.Join(n.disk, "node"), "--wal-mode", n.walMode)}
 	p.Stdout, p.Stderr = output, output
 	if err := p.Start(); err != nil {
 		return err

@@ -5,9 +5,8 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"strings"
+	"sync/atomic"
 )
 
 // awaitService waits until each of the nodes has read and written every key.
@@ -31,11 +30,10 @@ func (w *workload) requireRefusal(ctx context.Context, n *node) error {
 	for _, k := range []kind{get, put} {
 		go func() {
 			results <- w.forEveryKey([]*node{n}, func(s *station, key int64) error {
-				var reason refusal
 				switch err := w.ask(ctx, s, k, key); {
 				case err == nil:
 					return fmt.Errorf("%s served key %d while it was cut off", n, key)
-				case !errors.As(err, &reason) || !strings.Contains(string(reason), "majority"):
+				case !refusedFor(err, noMajority):
 					return fmt.Errorf("%s did not refuse key %d for want of a majority: %w", n, key, err)
 				}
 				return nil
@@ -43,6 +41,44 @@ func (w *workload) requireRefusal(ctx context.Context, n *node) error {
 		}()
 	}
 	return cmp.Or(<-results, <-results)
+}
+
+// requireLoss requires that the nodes read every persistent key, and call every other one lost.
+func (w *workload) requireLoss(ctx context.Context, nodes []*node) error {
+	return w.forEveryKey(nodes, func(s *station, key int64) error {
+		if cacheOf(key) == onDisk {
+			return w.insist(ctx, s, get, key)
+		}
+		return eventually(ctx, fmt.Sprintf("%s to call key %d lost", s.node, key), func(ctx context.Context) error {
+			err := w.ask(ctx, s, get, key)
+			if err == nil {
+				w.abort(fmt.Errorf("%s served key %d, which died with the cluster", s.node, key))
+			} else if refusedFor(err, lostPartition) {
+				return nil
+			}
+			return cmp.Or(err, context.Cause(ctx))
+		})
+	})
+}
+
+// requireAllButValues requires a get and a remove of every key, and a put where a full disk does not excuse it.
+func (w *workload) requireAllButValues(ctx context.Context, nodes []*node) (refusals int64, err error) {
+	var refused atomic.Int64
+	err = w.forEveryKey(nodes, func(s *station, key int64) error {
+		for _, k := range []kind{get, remove} {
+			if err := w.insist(ctx, s, k, key); err != nil {
+				return err
+			}
+		}
+		return eventually(ctx, fmt.Sprintf("%s to take or refuse key %d", s.node, key), func(ctx context.Context) error {
+			if err := w.ask(ctx, s, put, key); cacheOf(key) == inMemory || !refusedFor(err, fullDisk) {
+				return err
+			}
+			refused.Add(1)
+			return nil
+		})
+	})
+	return refused.Load(), err
 }
 
 func (w *workload) insist(ctx context.Context, s *station, k kind, key int64) error {

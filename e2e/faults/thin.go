@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"strings"
 	"sync"
 	"time"
 )
@@ -19,6 +20,7 @@ const (
 	opGet             = 1000
 	opPut             = 1001
 	opReplaceIfEquals = 1010
+	opRemoveKey       = 1016
 
 	typeLong   = 4
 	typeString = 9
@@ -42,6 +44,19 @@ var errMalformed = errors.New("malformed reply")
 type refusal string
 
 func (r refusal) Error() string { return string(r) }
+
+// These are the words by which a refusal names its cause.
+const (
+	noMajority    = "majority"
+	fullDisk      = "is full"
+	lostPartition = "is lost"
+	inDoubt       = "may or may not"
+)
+
+func refusedFor(err error, cause string) bool {
+	var reason refusal
+	return errors.As(err, &reason) && strings.Contains(string(reason), cause)
+}
 
 // A connection carries any number of requests at a time.
 type connection struct {
@@ -157,10 +172,12 @@ func encode(id uint64, r request) []byte {
 		op, operands = opPut, []int64{r.key, r.value}
 	case compareAndSet:
 		op, operands = opReplaceIfEquals, []int64{r.key, r.expected, r.value}
+	case remove:
+		op = opRemoveKey
 	}
 	// A cache's id is Java's hash of its name.
 	var cacheID uint32
-	for _, letter := range cacheName {
+	for _, letter := range cacheOf(r.key) {
 		cacheID = 31*cacheID + uint32(letter)
 	}
 	const noFlags = 0
@@ -184,7 +201,7 @@ func decode(k kind, reply []byte) (answer, error) {
 		return answer{value: int64(le.Uint64(payload[1:]))}, nil
 	case k == put && len(payload) == 0:
 		return answer{}, nil
-	case k == compareAndSet && len(payload) == 1 && payload[0] <= 1:
+	case (k == compareAndSet || k == remove) && len(payload) == 1 && payload[0] <= 1:
 		return answer{swapped: payload[0] == 1}, nil
 	}
 	return answer{}, fmt.Errorf("%w: %x", errMalformed, reply)

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	keysPerRound   = 36
+	keysPerRound   = 48
 	writersPerNode = 4
 	// The pauses keep the load to a few hundred operations a second.
 	writerPause = 40 * time.Millisecond
@@ -134,7 +134,7 @@ func (w *workload) ask(ctx context.Context, s *station, k kind, key int64) error
 		return err
 	}
 	r := request{kind: k, key: key}
-	if k != get {
+	if k == put || k == compareAndSet {
 		r.value = w.lastValue.Add(1)
 	}
 	if k == compareAndSet {
@@ -164,6 +164,19 @@ func (w *workload) perform(ctx context.Context, s *station, c *connection, r req
 		seen.Store(r.value)
 	}
 	return o.err
+}
+
+// recordReset runs a command that empties the memory-only cache. To the history that is a put of nothing to each key.
+func (w *workload) recordReset(command func() error) error {
+	start := w.history.now()
+	err := command()
+	end := w.history.now()
+	for key := w.firstKey; key < w.firstKey+keysPerRound; key++ {
+		if cacheOf(key) == inMemory {
+			w.history.record(operation{request: request{kind: put, key: key, value: absent}, node: "reset-lost", start: start, end: end, err: err})
+		}
+	}
+	return err
 }
 
 // awaitProgress waits until the writers of each of the nodes have had progressStep further answers.
