@@ -2,6 +2,9 @@
 //!
 //! No test asserts how long anything takes; the benchmark does that. Set `FIRESTEEL_LOG_LEVEL=debug` for fuller logs.
 
+mod crash;
+mod damage;
+mod disk_use;
 mod expiry;
 mod failover;
 mod formation;
@@ -9,7 +12,11 @@ mod freeze;
 mod loss;
 mod overlapping;
 mod planned;
+mod reform;
+mod regions;
 mod replicated;
+mod restart;
+mod staleness;
 
 use std::{
     path::{Path, PathBuf},
@@ -17,8 +24,11 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result};
-use firesteel_e2e::{Cluster, binary};
+use anyhow::{Context, Result, ensure};
+use firesteel_e2e::{
+    Bulk, Cluster, binary,
+    thin::{self, Cache},
+};
 
 /// Catches a request that is never answered, which no single wait would.
 const TEST_DEADLINE: Duration = Duration::from_secs(600);
@@ -40,10 +50,46 @@ fn firesteel() -> &'static Path {
 
 /// A settled cluster in which all of an odd number of nodes vote.
 async fn cluster_of(size: usize) -> Result<Cluster> {
-    let mut cluster = Cluster::new(firesteel(), size, &[])?;
+    cluster_with(size, &[]).await
+}
+
+/// The least memory that leaves a persistent node room for regions, so that little data makes it write table files.
+const PERSISTENT: &[&str] = &["--persistence", "--memory", "64Mi"];
+
+async fn cluster_with(size: usize, flags: &[&str]) -> Result<Cluster> {
+    let mut cluster = Cluster::new(firesteel(), size, flags)?;
     cluster.start(0..size).await?;
     cluster.voters(size).await?;
     Ok(cluster)
+}
+
+/// Requires an error from the server that has all of these words.
+fn refused<T: std::fmt::Debug>(reply: Result<T, thin::Error>, words: &[&str]) -> Result<()> {
+    let has_all = |message: &str| words.iter().all(|word| message.contains(word));
+    let as_required = matches!(&reply, Err(thin::Error::Server { message, .. }) if has_all(message));
+    ensure!(as_required, "the reply is {reply:?}, and not an error with {words:?}");
+    Ok(())
+}
+
+/// Gets every key, and returns those that were refused with these words. All others have to hold their value.
+async fn refused_keys(cache: &Cache, bulk: Bulk, words: &[&str]) -> Result<Vec<i64>> {
+    let replies: Vec<_> = (0..bulk.keys).map(|key| cache.get(key)).collect();
+    let mut keys = Vec::new();
+    for (key, reply) in (0..).zip(replies) {
+        match reply.await {
+            Ok(found) => bulk.compare(key, found.as_deref())?,
+            error => keys.push(refused(error, words).map(|()| key)?),
+        }
+    }
+    Ok(keys)
+}
+
+/// Those of the keys `0..keys` whose primary is on this node.
+async fn keys_of(cluster: &Cluster, node: usize, cache: &Cache, keys: i64) -> Result<Vec<i64>> {
+    let (map, node) = (cache.partition_map().await?, cluster[node].connect().await?.node());
+    let keys: Vec<_> = (0..keys).filter(|&key| map.primary(key) == node).collect();
+    ensure!(!keys.is_empty(), "the node is the primary of no key");
+    Ok(keys)
 }
 
 /// A node's part in the metadata group.

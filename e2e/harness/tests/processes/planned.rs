@@ -8,7 +8,7 @@ use firesteel_e2e::{
     value, wait,
 };
 
-use crate::{alone, cluster_of, firesteel};
+use crate::{PERSISTENT, alone, cluster_of, cluster_with, firesteel};
 
 const NO_BACKUPS: CacheSpec = CacheSpec::partitioned("no-backups", 0);
 const KEYS: i64 = 4096;
@@ -55,27 +55,77 @@ fn a_drained_node_can_be_killed_without_loss() -> Result<()> {
 }
 
 #[test]
-fn a_rolling_restart_loses_nothing() -> Result<()> {
+fn a_scale_from_five_to_two_in_one_step_loses_nothing() -> Result<()> {
     alone(async {
-        let mut cluster = cluster_of(3).await?;
-        let mut ledger = Ledger::load(&cluster.create_cache(NO_BACKUPS).await?, KEYS).await?;
-        let before = cluster.settled().await?;
-        for node in 0..3 {
-            let traffic = Traffic::start(ledger, &cluster.through_each(NO_BACKUPS).await?, Write::GetAndPut);
-            traffic.advance(10).await?;
-            cluster.terminate(&[node]).await?;
-            traffic.advance(10).await?;
-            cluster.start([node]).await?;
-            ledger = traffic.stop(&[cluster[node].client_address()]).await?;
-        }
+        let mut cluster = cluster_of(5).await?;
+        let ledger = Ledger::load(&cluster.create_cache(NO_BACKUPS).await?, KEYS).await?;
+        let traffic = Traffic::start(ledger, &cluster.through_each(NO_BACKUPS).await?, Write::GetAndPut);
+        traffic.advance(10).await?;
+        // A majority of the voters goes, and the founder with it.
+        let (leaving, staying) = ([0, 1, 2], [3, 4].map(|node| cluster[node].name().to_owned()));
+        cluster.admin(3).change_baseline(BaselineChange::Set, staying.to_vec()).await?;
+        wait::until("the three are safe to remove", async || {
+            let status = cluster.admin(3).status().await?;
+            ensure!(status.nodes.iter().filter(|node| node.safe_to_remove).count() == 3, "{status:#?}");
+            Ok(())
+        })
+        .await?;
+        leaving.iter().try_for_each(|&node| cluster[node].kill())?;
+        traffic.advance(10).await?;
+        let mut ledger = traffic.stop(&leaving.map(|node| cluster[node].client_address())).await?;
         ledger.check(&cluster.through_each(NO_BACKUPS).await?[0]).await?;
-        let after = cluster.settled().await?;
-        assert_eq!((after.cluster_id, after.generation, after.restarted_partitions), (before.cluster_id, 1, 0));
-        for (old, new) in before.nodes.iter().zip(&after.nodes) {
-            assert_eq!(new.primary_partitions, old.primary_partitions, "{}", new.consistent_id);
-        }
+        let status = cluster.settled().await?;
+        assert_eq!((status.nodes.len(), status.generation, status.restarted_partitions), (2, 1, 0), "{status:#?}");
         cluster.finish()
     })
+}
+
+#[test]
+fn stopping_three_of_five_at_once_loses_nothing() -> Result<()> {
+    alone(async {
+        let mut cluster = cluster_of(5).await?;
+        let ledger = Ledger::load(&cluster.create_cache(NO_BACKUPS).await?, KEYS).await?;
+        let traffic = Traffic::start(ledger, &cluster.through_each(NO_BACKUPS).await?, Write::GetAndPut);
+        traffic.advance(10).await?;
+        let leaving = [0, 1, 2];
+        cluster.terminate(&leaving).await?;
+        traffic.advance(10).await?;
+        let mut ledger = traffic.stop(&leaving.map(|node| cluster[node].client_address())).await?;
+        ledger.check(&cluster.through_each(NO_BACKUPS).await?[0]).await?;
+        assert_eq!(cluster.settled().await?.restarted_partitions, 0);
+        cluster.finish()
+    })
+}
+
+#[test]
+fn a_rolling_restart_loses_nothing() -> Result<()> {
+    alone(async { roll(cluster_of(3).await?, NO_BACKUPS).await })
+}
+
+/// With no backup a persistent partition stays on its node, and is away for as long as that is.
+#[test]
+fn a_rolling_restart_with_persistence_and_a_backup_goes_unnoticed() -> Result<()> {
+    alone(async { roll(cluster_with(3, PERSISTENT).await?, CacheSpec::partitioned("one-backup", 1)).await })
+}
+
+async fn roll(mut cluster: Cluster, spec: CacheSpec) -> Result<()> {
+    let mut ledger = Ledger::load(&cluster.create_cache(spec).await?, KEYS).await?;
+    let before = cluster.settled().await?;
+    for node in 0..3 {
+        let traffic = Traffic::start(ledger, &cluster.through_each(spec).await?, Write::GetAndPut);
+        traffic.advance(10).await?;
+        cluster.terminate(&[node]).await?;
+        traffic.advance(10).await?;
+        cluster.start([node]).await?;
+        ledger = traffic.stop(&[cluster[node].client_address()]).await?;
+    }
+    ledger.check(&cluster.through_each(spec).await?[0]).await?;
+    let after = cluster.settled().await?;
+    assert_eq!((after.cluster_id, after.generation, after.restarted_partitions), (before.cluster_id, 1, 0));
+    for (old, new) in before.nodes.iter().zip(&after.nodes) {
+        assert_eq!(new.primary_partitions, old.primary_partitions, "{}", new.consistent_id);
+    }
+    cluster.finish()
 }
 
 #[test]
