@@ -161,7 +161,7 @@ impl Node {
             None if assignment.holders().next().is_none() && !assignment.in_sync.is_empty() => {
                 return Err(Error::Damaged(partition));
             }
-            None if table.shape.persistent && may_be_restarting() => Err(Obstacle::NoLiveCopy),
+            None if view.metadata.expects_offer(table, partition) && may_be_restarting() => Err(Obstacle::NoLiveCopy),
             None => {
                 let awaited = view.metadata.awaited_for(assignment).into_iter().filter(|_| table.shape.persistent);
                 return Err(Error::Lost { partition, awaited: awaited.map(String::from).collect() });

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use firesteel_replication::Nodes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Assignment, Epoch, Member, Metadata, NodeId, PartitionAt, PartitionId, Position, Roster};
+use crate::{Assignment, Epoch, Member, Metadata, NodeId, PartitionAt, PartitionId, Position, Roster, Table};
 
 /// What a live node has on disk of a partition that has no primary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,6 +57,12 @@ impl Metadata {
     /// As [`Self::awaited_nodes`], for one partition.
     pub fn awaited_for(&self, assignment: &Assignment) -> BTreeSet<&str> {
         self.absent_among(&assignment.holders().collect())
+    }
+
+    /// Whether some holder of a persistent partition has yet to say what it has.
+    pub fn expects_offer(&self, table: &Table, partition: PartitionId) -> bool {
+        let offers = table.offers.get(&partition).map_or(&[][..], Vec::as_slice);
+        table.shape.persistent && silent(&self.roster(), table.assignment(partition), offers).next().is_some()
     }
 
     fn absent_among(&self, runs: &BTreeSet<NodeId>) -> BTreeSet<&str> {

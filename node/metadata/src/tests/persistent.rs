@@ -134,7 +134,10 @@ fn a_reset_takes_one_half_filled_copy_rather_than_none() {
 fn a_node_that_came_back_with_an_empty_disk_may_still_bring_the_right_one() {
     let mut metadata = cluster(1, 0);
     start(&mut metadata, 1, 1);
+    let expects_offer = |metadata: &Metadata| metadata.expects_offer(table(metadata), PartitionId::of_hash(0));
+    assert!(expects_offer(&metadata));
     offer(&mut metadata, 101, None);
+    assert!(!expects_offer(&metadata));
     assert_eq!(metadata.summary().lost_partitions, 1024);
     start(&mut metadata, 1, 2);
     metadata.apply(&Command::ResetLost).unwrap();
