@@ -3,7 +3,11 @@
 //! A merge goes through a shard's live spaces one by one. So it never reads what was cleared, and when a read fails it
 //! knows whose records are gone. It then condemns that slot and discards its own work. After the next checkpoint the
 //! slot's spaces are not live, and the same merge steps around the damage and leaves the file behind.
+//!
+//! Records that could not be read but are not known to be corrupt are not given up. They are [`Obstacles`], above which
+//! merging goes on, until they can be read or their slot has been reset.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,16 +15,46 @@ use super::engine::Engine;
 use super::gauges::Condition;
 use super::layout::{self, Layout, Piece, Shard};
 use super::plan::{self, Limits, Step};
-use super::record::{self, Bytes, Span};
+use super::record::{self, Bytes, SpaceId, Span};
 use super::scrub::Scrubber;
-use super::table::TableWriter;
+use super::table::{ReadError, TableWriter, Trouble};
 use crate::DiskError;
+
+/// A device gets this many ticks to recover before the slots that compaction could not read from it are condemned.
+const PATIENCE: u32 = 60;
 
 #[derive(Default)]
 pub struct Compactor {
     /// The size of the merged pieces whose files the manifest still holds on to.
     unsaved_bytes: u64,
+    obstacles: Obstacles,
     scrubber: Scrubber,
+}
+
+/// By table and space, with the ticks until the second try. `None` if there is to be no further one.
+#[derive(Default)]
+struct Obstacles(BTreeMap<(u64, SpaceId), Option<u32>>);
+
+impl Obstacles {
+    /// Returns whether the trouble has to be taken as lasting.
+    fn note(&mut self, error: &ReadError, space: SpaceId) -> bool {
+        let is_lasting = error.trouble != Trouble::Unreadable || self.0.contains_key(&(error.table, space));
+        self.0.insert((error.table, space), (!is_lasting).then_some(PATIENCE));
+        is_lasting
+    }
+
+    fn update(&mut self, layout: &Layout, is_tick: bool) {
+        if !self.0.is_empty() {
+            let files = layout.files();
+            self.0.retain(|(table, space), _| files.contains_key(table) && layout.checkpoint.is_live(*space));
+            self.0.values_mut().flatten().for_each(|ticks| *ticks = ticks.saturating_sub(is_tick.into()));
+        }
+    }
+
+    fn block(&self, Piece { file, span, .. }: &Piece) -> bool {
+        let of = |key: &Bytes| (file.label.number, SpaceId::of(key));
+        self.0.range(of(&span.from)..=of(&span.to)).any(|(_, ticks)| *ticks != Some(0))
+    }
 }
 
 /// The files that a merge writes.
@@ -67,45 +101,55 @@ impl Engine {
         if is_tick {
             compactor.scrubber.tick(&self.layout.load_full());
         }
-        let result = self.take_step(&mut compactor);
+        let result = self.take_step(&mut compactor, is_tick);
         if !self.gauges.is_stopped() {
             self.gauges.report(Condition::CompactionFails, "compact", result.as_ref().err());
         }
         result.unwrap_or(false)
     }
 
-    fn take_step(&self, compactor: &mut Compactor) -> Result<bool, DiskError> {
+    fn take_step(&self, compactor: &mut Compactor, is_tick: bool) -> Result<bool, DiskError> {
         let layout = self.layout.load_full();
+        let Compactor { unsaved_bytes, obstacles, .. } = compactor;
+        obstacles.update(&layout, is_tick);
         let is_tight = self.gauges.is(Condition::LowSpace);
         let shard_bytes = self.budget.shard_bytes(self.tables.file_bytes());
         // Some is left for the log and the manifest.
         let limits = Limits { shard_bytes, room_bytes: self.volumes.free_for_tables() / 8 * 7, is_tight };
-        let goes_on = match plan::next(&layout, &limits) {
+        let goes_on = match plan::next(&layout, &limits, |piece| obstacles.block(piece)) {
             Some(Step::Merge { shard, from }) => {
-                let is_done = self.merge(&layout, shard, from, shard_bytes)?;
+                let result = self.merge(&layout, shard, from, shard_bytes, obstacles);
                 let merged = layout.shards[shard].pieces[from..].iter().map(|piece| piece.bytes);
-                compactor.unsaved_bytes += if is_done { merged.sum() } else { 0 };
-                is_done
+                *unsaved_bytes += if matches!(result, Ok(true)) { merged.sum() } else { 0 };
+                result.map(|_| true)
             }
             Some(Step::Join { shard }) => {
                 self.edit(|layout| join(layout, shard));
-                true
+                Ok(true)
             }
-            None => false,
+            None => Ok(false),
         };
         drop(layout);
-        if compactor.unsaved_bytes > if goes_on && !is_tight { shard_bytes } else { 0 } {
+        // After an error too, since what the manifest then lets go of may be the room that was lacking.
+        if *unsaved_bytes > if matches!(goes_on, Ok(true)) && !is_tight { shard_bytes } else { 0 } {
             self.save()?;
-            compactor.unsaved_bytes = 0;
+            *unsaved_bytes = 0;
         }
-        Ok(goes_on)
+        goes_on
     }
 
-    /// Returns false if it gave up, because of damage or because the disk is stopping.
-    fn merge(&self, layout: &Layout, index: usize, from: usize, shard_bytes: u64) -> Result<bool, DiskError> {
+    /// Returns false if it gave up, because of an obstacle or because the disk is stopping.
+    fn merge(
+        &self,
+        layout: &Layout,
+        index: usize,
+        from: usize,
+        shard_bytes: u64,
+        obstacles: &mut Obstacles,
+    ) -> Result<bool, DiskError> {
         let (shard, is_whole) = (&layout.shards[index], from == 0);
         // Only a whole stack can be cut into several shards. The cuts are spread evenly, with some slack.
-        let expected = plan::output_bytes(shard, from);
+        let expected = plan::output_bytes(layout, shard, from);
         let file_bytes = match expected / shard_bytes {
             _ if !is_whole => u64::MAX,
             0 | 1 => shard_bytes * 2,
@@ -119,10 +163,12 @@ impl Engine {
             for record in &mut records {
                 match (record, &mut output) {
                     _ if self.gauges.is_stopped() => return Ok(false),
-                    (Err(error), _) if !error.is_damage => return Err(error.into()),
+                    (Err(error), _) if error.trouble == Trouble::Passing => return Err(error.into()),
                     // It reads on, to find every other slot that is hit.
                     (Err(error), _) => {
-                        self.condemn_space(&self.slot(live.slot), live.id, &error.fault);
+                        if obstacles.note(&error, live.id) {
+                            self.condemn_space(&self.slot(live.slot), live.id, &error);
+                        }
                         output = None;
                     }
                     (Ok((key, value)), Some(output)) if value.is_some() || !is_whole => output.write(key, value)?,
@@ -131,10 +177,7 @@ impl Engine {
             }
             dropped_bytes += records.hidden_bytes;
         }
-        let Some(mut output) = output else {
-            self.gauges.hasten_checkpoint();
-            return Ok(false);
-        };
+        let Some(mut output) = output else { return Ok(false) };
         output.finish_file()?;
         let dropped_bytes = if is_whole { shard.garbage } else { dropped_bytes };
         self.edit(|layout| replace(layout, index, from..shard.pieces.len(), output.done, dropped_bytes));
@@ -168,4 +211,22 @@ fn join(layout: &mut Layout, index: usize) {
     shard.span.to = next.span.to.clone();
     shard.garbage += next.garbage;
     shard.pieces.extend(next.pieces.iter().cloned());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Fault;
+
+    #[test]
+    fn only_a_failing_device_gets_a_second_try() {
+        for (trouble, first_is_lasting) in [(Trouble::Unreadable, false), (Trouble::Absent, true)] {
+            let (mut obstacles, error) =
+                (Obstacles::default(), ReadError { fault: Fault::new("", ""), trouble, table: 1 });
+            assert_eq!(
+                [2, 2, 4].map(|id| obstacles.note(&error, SpaceId(id))),
+                [first_is_lasting, true, first_is_lasting]
+            );
+        }
+    }
 }

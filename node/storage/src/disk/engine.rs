@@ -22,10 +22,10 @@ use super::manifest::{Identity, Listed};
 use super::record::SpaceId;
 use super::slot::{Change, Image, Slot, State};
 use super::space::{Budget, Volumes};
-use super::table::Tables;
-use crate::{DiskConfig, Fault, LogPosition, SlotName};
+use super::table::{ReadError, Tables, Trouble};
+use crate::{DiskConfig, LogPosition, SlotName};
 
-/// Writers wait once a read may have to ask this many files.
+/// Writers wait once a read may have to ask this many files, which compaction could make fewer.
 const MAX_DEPTH: usize = 20;
 
 pub struct Engine {
@@ -106,22 +106,31 @@ impl Engine {
         }
     }
 
-    /// Gives up a slot's content. Once a checkpoint says so, compaction no longer reads it.
-    pub fn condemn(&self, slot: &Arc<Slot>, state: &mut State, fault: &Fault) {
-        if state.image().fault.is_none() {
-            let SlotName { table, partition } = slot.name;
+    /// Takes a slot out of use until it is reset. If its records are corrupt they are given up, and once a checkpoint
+    /// says so, compaction no longer reads them.
+    pub fn condemn(&self, slot: &Arc<Slot>, state: &mut State, ReadError { fault, trouble, .. }: &ReadError) {
+        let SlotName { table, partition } = slot.name;
+        if *trouble == Trouble::Corrupt && state.image().fault.is_none() {
             tracing::error!("this node's copy of partition {partition} of table {table} is damaged: {fault}");
             self.commit(slot, state, Change::Damaged(fault.into()));
             self.gauges.hasten_checkpoint();
+        } else if !state.has_fault() {
+            tracing::error!("this node's copy of partition {partition} of table {table} cannot be read: {fault}");
+            state.suspend(fault);
         }
     }
 
-    /// Condemns a slot for damage to a space, unless it has been rid of that space meanwhile.
-    pub fn condemn_space(&self, slot: &Arc<Slot>, space: SpaceId, fault: &Fault) {
+    /// Condemns a slot for trouble in a space, unless it has been rid of that space meanwhile.
+    pub fn condemn_space(&self, slot: &Arc<Slot>, space: SpaceId, error: &ReadError) {
         let mut state = slot.state.lock();
         if state.needs(space) {
-            self.condemn(slot, &mut state, fault);
+            self.condemn(slot, &mut state, error);
         }
+    }
+
+    /// Forgets the blank slots that neither a store nor the next checkpoint has a hold on.
+    pub fn sweep_slots(&self) {
+        self.slots.lock().retain(|_, slot| Arc::strong_count(slot) > 1 || !slot.state.lock().is_blank());
     }
 
     /// Replaces the layout in memory. [`Self::save`] makes that durable.
@@ -129,7 +138,7 @@ impl Engine {
         let _editing = self.editing.lock();
         let mut layout = Layout::clone(&self.layout.load());
         change(&mut layout);
-        self.gauges.set(Condition::CompactionLags, layout.depth() >= MAX_DEPTH);
+        self.gauges.set(Condition::CompactionLags, layout.backlog() >= MAX_DEPTH);
         self.layout.store(Arc::new(layout));
     }
 
@@ -140,7 +149,9 @@ impl Engine {
 
     /// Lets what the log has promised be acknowledged, unless the write buffers have to drain first.
     pub fn publish(&self) {
-        let Some(log) = self.log.get().filter(|_| !self.gauges.is(Condition::BuffersOverflow)) else { return };
+        // If they cannot drain, writers are being refused, and waiting would only hold up reads.
+        let waits = self.gauges.is(Condition::BuffersOverflow) && !self.gauges.is(Condition::FlushFails);
+        let Some(log) = self.log.get().filter(|_| !waits) else { return };
         let promised = log.promised();
         if self.durable.fetch_max(promised, SeqCst) < promised {
             self.wakers.read().iter().for_each(|wake| wake());

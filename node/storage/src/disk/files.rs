@@ -55,10 +55,10 @@ pub fn numbered(folder: &Path, extension: &str) -> Result<Vec<(u64, PathBuf)>, D
     Ok(found)
 }
 
-/// Makes an empty place in `folder` for what cannot be used. Only the latest case is kept, or they could fill the disk.
-pub fn place_aside(folder: &Path) -> Result<PathBuf, DiskError> {
+/// Makes a place in `folder` for what cannot be used. Earlier cases must be cleared away, or they could fill the disk.
+pub fn place_aside(folder: &Path, clears: bool) -> Result<PathBuf, DiskError> {
     let place = folder.join(SET_ASIDE);
-    if place.exists() {
+    if clears && place.exists() {
         fs::remove_dir_all(&place).at(&place)?;
     }
     create_folder(&place)?;

@@ -16,6 +16,8 @@ use crate::DiskError;
 const MAX_AGE: u32 = 300;
 /// The same, where a checkpoint would let much disk space return or the disk is nearly full.
 const MAX_AGE_IF_IT_FREES_SPACE: u32 = 10;
+/// How often, in ticks, the slots of dropped tables are forgotten.
+const SWEEP_EVERY: u64 = 100;
 
 #[derive(Default)]
 pub struct Flusher {
@@ -24,6 +26,7 @@ pub struct Flusher {
     /// A generation that has ended, kept until it could be written.
     ended: Option<Ended>,
     is_unsaved: bool,
+    ticks: u64,
 }
 
 struct Ended {
@@ -47,6 +50,10 @@ impl Engine {
             return;
         }
         self.volumes.check(&self.gauges);
+        flusher.ticks += u64::from(is_tick);
+        if is_tick && flusher.ticks.is_multiple_of(SWEEP_EVERY) {
+            self.sweep_slots();
+        }
         if !is_tick && self.gauges.is(Condition::FlushFails) {
             return;
         }
@@ -74,6 +81,7 @@ impl Engine {
             self.finish_checkpoint(flusher)
         });
         self.gauges.report(Condition::FlushFails, "write a checkpoint", result.as_ref().err());
+        self.publish();
     }
 
     fn finish_checkpoint(&self, flusher: &mut Flusher) -> Result<(), DiskError> {

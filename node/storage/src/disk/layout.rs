@@ -148,8 +148,9 @@ impl Layout {
         self.pieces().map(|piece| (piece.file.label.number, piece.file.clone())).collect()
     }
 
-    /// The most files that a read may have to ask.
-    pub fn depth(&self) -> usize {
-        self.shards.iter().map(|shard| shard.pieces.len()).max().unwrap_or(0)
+    /// The height of the highest stack, counted from its last damaged piece, since what is below may have to stay.
+    pub fn backlog(&self) -> usize {
+        let sound = |shard: &Arc<Shard>| shard.pieces.iter().rev().take_while(|piece| !piece.file.is_suspect()).count();
+        self.shards.iter().map(sound).max().unwrap_or(0)
     }
 }

@@ -173,14 +173,14 @@ fn read_frame(
 impl Found {
     /// Keeps a copy of what lies past the end, if there is room for it.
     pub fn copy_aside(&self, folder: &Path) {
-        let Some(place) = self.beyond.first().and_then(|_| files::place_aside(folder).ok()) else { return };
+        let Some(place) = self.beyond.first().and_then(|_| files::place_aside(folder, true).ok()) else { return };
         for path in &self.beyond {
             let _ = fs::copy(path, place.join(path.file_name().unwrap_or_default()));
         }
     }
 
     /// Leaves only the sound part, and syncs that: from here on it is served, so it must outlast a power cut.
-    pub fn settle(&mut self, folder: &Path) -> Result<(), DiskError> {
+    pub fn settle(&mut self, folder: &Path, synced: u64, volumes: &Volumes) -> Result<(), DiskError> {
         let empty = self.sound.pop_if(|segment| segment.start == segment.end).map(|segment| segment.path);
         let mut needless: Vec<&PathBuf> = self.old.iter().chain(&empty).chain(&self.beyond).collect();
         needless.retain(|path| self.sound.iter().all(|segment| segment.path != **path));
@@ -189,11 +189,23 @@ impl Found {
             fs::remove_file(path).at(path)?;
         }
         for Segment { start, end, path, .. } in &self.sound {
-            let file = File::options().write(true).open(path).at(path)?;
-            file.set_len(end - start).and_then(|()| file.sync_all()).at(path)?;
+            let file = File::options().read(true).write(true).open(path).at(path)?;
+            file.set_len(end - start).at(path)?;
+            // The last run may have died after a failed sync, leaving pages that only seem to be on the disk.
+            volumes.with_room(Need::Log, || rewrite(&file, synced.saturating_sub(*start), end - start).at(path))?;
+            file.sync_all().at(path)?;
         }
         files::sync_folder(folder)
     }
+}
+
+fn rewrite(file: &File, from: u64, to: u64) -> std::io::Result<()> {
+    const STEP_BYTES: u64 = 64 << 10;
+    (from..to).step_by(STEP_BYTES as usize).try_for_each(|offset| {
+        let mut bytes = vec![0; STEP_BYTES.min(to - offset) as usize];
+        file.read_exact_at(&mut bytes, offset)?;
+        file.write_all_at(&bytes, offset)
+    })
 }
 
 impl Log {

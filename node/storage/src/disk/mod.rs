@@ -221,13 +221,14 @@ impl Disk {
 
     /// Resets the slots of all other tables, open or not.
     pub fn retain_tables(&self, keep: &dyn Fn(u64) -> bool) {
-        self.engine.slots.lock().retain(|name, slot| {
-            keep(name.table) || {
-                self.engine.reset(slot);
-                // Until its store and the next checkpoint are done with it, there must be no other of its name.
-                Arc::strong_count(slot) > 1
-            }
-        });
+        for slot in self.engine.slots.lock().values().filter(|slot| !keep(slot.name.table)) {
+            self.engine.reset(slot);
+        }
+    }
+
+    /// How far the log would outlast a power cut, whatever the durability.
+    pub fn synced(&self) -> LogPosition {
+        LogPosition(self.engine.log.get().map_or(0, log::Log::synced))
     }
 
     /// A store's writes may be acknowledged once this has reached its [`logged`](crate::Store::logged). It is held back
@@ -245,6 +246,13 @@ impl Disk {
     #[inline]
     pub fn pressure(&self) -> Pressure {
         self.engine.gauges.pressure()
+    }
+
+    /// Whether writes have to wait for the write buffers to drain. [`Pressure::Full`] hides that, though it goes for
+    /// removes too.
+    #[inline]
+    pub fn is_behind(&self) -> bool {
+        self.engine.gauges.is(Condition::BuffersFull)
     }
 
     pub fn stats(&self) -> DiskStats {

@@ -17,6 +17,7 @@ use super::manifest::{self, Identity, Manifest, RunState};
 use super::record::SpaceId;
 use super::slot::{Change, Slot};
 use super::space::{Need, Volumes};
+use super::table::Trouble;
 use crate::{DiskConfig, DiskError, Durability, Fault};
 
 pub const TABLES: &str = "tables";
@@ -102,9 +103,11 @@ impl Engine {
         let folder_id = manifest.identity.folder_id;
         self.load(&manifest)?;
         let mut found = log::replay(&log_folder, folder_id, manifest.position, |name, change| {
-            if let Change::Batch { spaces, .. } = &change {
-                for space in spaces.iter().filter_map(|(_, space)| *space) {
-                    self.next_space.fetch_max(space.id.0 + SpaceId::STEP, Relaxed);
+            if let Change::Batch { spaces, writes, .. } = &change {
+                // A space that was made and cleared in one batch shows only in its writes.
+                let written = writes.0.keys().next_back().map(|key| SpaceId::of(key));
+                for id in spaces.iter().filter_map(|(_, space)| Some(space.as_ref()?.id)).chain(written) {
+                    self.next_space.fetch_max(id.0 + SpaceId::STEP, Relaxed);
                 }
             }
             let slot = self.slot(name);
@@ -125,7 +128,7 @@ impl Engine {
             self.write_manifest(&mut self.listed.lock(), identity.clone())?;
             found.copy_aside(&log_folder);
         }
-        found.settle(&log_folder)?;
+        found.settle(&log_folder, reach.map_or(0, |reach| reach.synced), &self.volumes)?;
         if owner != Some(folder_id) || self.gauges.damage_found.load(Relaxed) > 0 {
             self.replace_file(&owner_path, &folder_id)?;
         }
@@ -145,8 +148,7 @@ impl Engine {
         let log = Log::resume(log_folder, folder_id, durability, found, (reach_path, reach), gauges)?;
         self.log.get_or_init(|| log);
         self.condemn_slots_of_lost_tables();
-        self.write_log();
-        self.sync_log();
+        self.publish();
         Ok(())
     }
 
@@ -156,7 +158,9 @@ impl Engine {
         files::sync_folder(&self.config.folder)?;
         self.delete_unlisted_tables(manifest)?;
         let layout = manifest.open_layout(&self.tables);
-        if let Some(error) = layout.pieces().filter_map(|piece| piece.file.error()).find(|error| !error.is_damage) {
+        if let Some(error) =
+            layout.pieces().filter_map(|piece| piece.file.error()).find(|error| error.trouble == Trouble::Passing)
+        {
             return Err(error.clone().into());
         }
         self.next_space.store(manifest.next_space, Relaxed);
@@ -172,7 +176,7 @@ impl Engine {
         for (piece, error) in layout.pieces().filter_map(|piece| Some((piece, piece.file.error()?))) {
             piece.file.suspect(&error.fault);
             for live in layout.checkpoint.live_in(&piece.span) {
-                self.condemn_space(&self.slot(live.slot), live.id, &error.fault);
+                self.condemn_space(&self.slot(live.slot), live.id, error);
             }
         }
     }
@@ -199,9 +203,10 @@ impl Engine {
         if log_folder == folder {
             data.append(&mut segments);
         }
-        for (folder, paths) in [(&**folder, data), (log_folder, segments)] {
+        // The log goes first, and tables that have gone before their manifest stay, in case this is cut short.
+        for (folder, paths, clears) in [(log_folder, segments, true), (&**folder, data, has_tables)] {
             if !paths.is_empty() {
-                let place = self.volumes.with_room(Need::Log, || files::place_aside(folder))?;
+                let place = self.volumes.with_room(Need::Log, || files::place_aside(folder, clears))?;
                 for path in paths {
                     fs::rename(&path, place.join(path.file_name().unwrap_or_default())).at(&path)?;
                 }

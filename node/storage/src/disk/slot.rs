@@ -127,6 +127,8 @@ pub struct Slot {
 pub struct State {
     /// With the effect of unsealed writes.
     image: Image,
+    /// A fault that does not prove the records lost. It is not logged and they are kept, so a restart may end it.
+    outage: Option<Fault>,
     usage: Usage,
     /// No space's `due_from` is earlier.
     due_from: Option<Timestamp>,
@@ -165,11 +167,21 @@ impl State {
     }
 
     pub fn fault(&self) -> Option<Fault> {
-        self.image.fault.as_deref().map(Fault::from)
+        self.outage.clone().or_else(|| self.image.fault.as_deref().map(Fault::from))
+    }
+
+    pub fn has_fault(&self) -> bool {
+        self.outage.is_some() || self.image.fault.is_some()
+    }
+
+    /// Leaves the slot as last sealed, and out of use.
+    pub fn suspend(&mut self, fault: &Fault) {
+        self.roll_back();
+        self.outage = Some(fault.clone());
     }
 
     pub fn is_blank(&self) -> bool {
-        self.image.is_blank() && self.undo.is_empty()
+        self.image.is_blank() && self.undo.is_empty() && self.outage.is_none()
     }
 
     /// Whether a space is part of the slot, with its unsealed writes or without.
@@ -203,7 +215,7 @@ impl State {
     /// The spaces in which something may be due.
     pub fn maybe_due(&mut self, now: Timestamp) -> Vec<(Keyspace, Space)> {
         let is_due = |due_from: Option<Timestamp>| due_from.is_some_and(|from| from <= now);
-        if !is_due(self.due_from) || self.image.fault.is_some() {
+        if !is_due(self.due_from) {
             return Vec::new();
         }
         self.due_from = self.image.spaces.iter().filter_map(|(_, space)| space.due_from).min();
@@ -229,7 +241,7 @@ impl State {
 
     /// Takes the unsealed writes, which the caller must then [`apply`](Self::apply). `None` if nothing would change.
     pub fn take_batch(&mut self, mark: Option<Mark>) -> Option<Change> {
-        if self.image.fault.is_some() || (self.undo.is_empty() && self.image.mark == mark) {
+        if self.has_fault() || (self.undo.is_empty() && self.image.mark == mark) {
             return None;
         }
         let spaces = self.undo.iter().map(|&(keyspace, _)| (keyspace, self.image.space(keyspace))).collect();
@@ -256,7 +268,7 @@ impl State {
             // What is in `filling` belongs to no live space now, and the flush will drop it.
             Change::Reset => {
                 self.roll_back();
-                (self.image, self.usage, self.due_from) = Default::default();
+                (self.image, self.outage, self.usage, self.due_from) = Default::default();
             }
             // The keyspaces stay listed, so that whoever goes through them meets the fault.
             Change::Damaged(damage) => {

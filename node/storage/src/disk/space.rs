@@ -15,6 +15,8 @@ use super::gauges::{Condition, Gauges};
 use crate::{DiskConfig, DiskError};
 
 const MIB: u64 = 1 << 20;
+/// More would lengthen a restart and the ballast, and save little writing.
+const MAX_BUFFER_BYTES: u64 = 32 * MIB;
 
 /// The sizes that follow from the memory given and from the size of the disk.
 #[derive(Clone, Copy)]
@@ -26,14 +28,19 @@ pub struct Budget {
     largest_shard_bytes: u64,
 }
 
+fn buffer_bytes(memory_bytes: u64, capacity: u64) -> u64 {
+    (memory_bytes / 5).min(capacity / 64).clamp(MIB / 16, MAX_BUFFER_BYTES)
+}
+
 impl Budget {
     /// Half of the memory is for write buffers, three eighths for the block cache, and the rest for the log's queue,
     /// the top indexes and the files being written.
     pub fn new(memory_bytes: u64, volumes: &Volumes) -> Self {
         let smallest = volumes.list.iter().map(|volume| volume.capacity).min().unwrap_or(u64::MAX);
-        let buffer_bytes = (memory_bytes / 5).min(smallest / 64).clamp(MIB / 16, 64 * MIB);
+        let buffer_bytes = buffer_bytes(memory_bytes, smallest);
         // A file's index and filter are in memory while it is written, and take up to a fortieth of its size.
-        let largest_shard_bytes = memory_bytes.min(volumes.list[0].capacity / 64).clamp(MIB / 16, 128 * MIB);
+        let largest_shard_bytes =
+            (volumes.list[0].capacity / 64).min(memory_bytes.saturating_mul(4)).clamp(MIB / 16, 256 * MIB);
         Self { buffer_bytes, cache_bytes: memory_bytes / 8 * 3, largest_shard_bytes }
     }
 
@@ -85,7 +92,8 @@ impl Volume {
         let found = statvfs(folder).map_err(io::Error::from).at(folder)?;
         // A file system that reports no size has no limit.
         let capacity = if found.f_blocks == 0 { u64::MAX } else { found.f_blocks.saturating_mul(found.f_frsize) };
-        let step_bytes = ((capacity / 16).min(config.memory_bytes / 2).min(64 * MIB) / 16).max(1);
+        // The part that a checkpoint may use holds the write buffers at their hard limit.
+        let step_bytes = buffer_bytes(config.memory_bytes, capacity) / 4;
         let open = || {
             let file = File::options().create(true).truncate(false).write(true).open(folder.join("ballast")).ok()?;
             let steps = file.metadata().ok()?.len() / step_bytes;

@@ -53,9 +53,9 @@ impl DiskStore {
         if let Some(fault) = state.fault() {
             return Err(fault);
         }
-        read(&mut state).map_err(|ReadError { fault, .. }| {
-            self.engine().condemn(&self.slot, &mut state, &fault);
-            fault
+        read(&mut state).map_err(|error| {
+            self.engine().condemn(&self.slot, &mut state, &error);
+            error.fault
         })
     }
 
@@ -309,11 +309,11 @@ impl Iterator for Entries {
     fn next(&mut self) -> Option<Self::Item> {
         self.records.find_map(|record| match record {
             Ok((key, value)) => value.map(|value| Ok(record::decode(&key, &value))),
-            Err(ReadError { fault, .. }) => {
+            Err(error) => {
                 if let (Some(engine), Some(slot)) = (self.owner.0.upgrade(), self.owner.1.upgrade()) {
-                    engine.condemn_space(&slot, self.owner.2, &fault);
+                    engine.condemn_space(&slot, self.owner.2, &error);
                 }
-                Some(Err(fault))
+                Some(Err(error.fault))
             }
         })
     }

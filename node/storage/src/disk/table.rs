@@ -42,21 +42,37 @@ const TAIL_BYTES: u64 = 1024;
 #[derive(Clone, Debug)]
 pub struct ReadError {
     pub fault: Fault,
-    /// Otherwise the process lacked something, and the file may be sound.
-    pub is_damage: bool,
+    pub trouble: Trouble,
+    pub table: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    /// What was read is not what was written. Only this is reason to give records up.
+    Corrupt,
+    /// The file could not be opened as it was written. It may yet be put back.
+    Absent,
+    /// The device failed, for now or for good.
+    Unreadable,
+    /// The process lacked something, and the file may well be sound.
+    Passing,
 }
 
 impl ReadError {
-    fn new(path: &Path, error: lsm_tree::Error) -> Self {
-        let (cause, is_damage) = match error {
-            lsm_tree::Error::Io(error) => {
-                let passing = [Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::INTR, Errno::ACCESS, Errno::PERM];
-                (error.to_string(), !Errno::from_io_error(&error).is_some_and(|errno| passing.contains(&errno)))
+    fn new(tables: &Tables, table: u64, error: lsm_tree::Error) -> Self {
+        const PASSING: [Errno; 6] = [Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::INTR, Errno::ACCESS, Errno::PERM];
+        let (cause, trouble) = match error {
+            lsm_tree::Error::Io(error) => match Errno::from_io_error(&error) {
+                Some(errno) if PASSING.contains(&errno) => (error.to_string(), Trouble::Passing),
+                Some(_) => (error.to_string(), Trouble::Unreadable),
+                None => (error.to_string(), Trouble::Corrupt),
+            },
+            lsm_tree::Error::ChecksumMismatch { .. } => {
+                ("a block does not match its checksum".into(), Trouble::Corrupt)
             }
-            lsm_tree::Error::ChecksumMismatch { .. } => ("a block does not match its checksum".into(), true),
-            other => (format!("a block is malformed ({other:?})"), true),
+            other => (format!("a block is malformed ({other:?})"), Trouble::Corrupt),
         };
-        Self { fault: Fault::new(path, cause), is_damage }
+        Self { fault: Fault::new(tables.path(table), cause), trouble, table }
     }
 }
 
@@ -136,7 +152,10 @@ impl Tables {
             let (checksum, shared) = (Checksum::from_raw(label.checksum), (!is_held).then(|| self.descriptors.clone()));
             Table::recover(path.clone(), checksum, 0, 0, self.cache.clone(), shared, false, false)
         };
-        let table = open().map_err(|error| ReadError::new(&path, error));
+        let table = open().map_err(|error| match ReadError::new(self, label.number, error) {
+            error if error.trouble == Trouble::Passing => error,
+            error => ReadError { trouble: Trouble::Absent, ..error },
+        });
         self.bytes.fetch_add(label.len, Relaxed);
         let (is_listed, is_suspect) = (is_listed.into(), false.into());
         Arc::new(TableFile { label, table, tables: self.clone(), is_held, is_listed, is_suspect })
@@ -204,8 +223,8 @@ impl TableFile {
     }
 
     fn failed(&self, error: lsm_tree::Error) -> ReadError {
-        let error = ReadError::new(&self.path(), error);
-        if error.is_damage {
+        let error = ReadError::new(&self.tables, self.label.number, error);
+        if error.trouble != Trouble::Passing {
             self.suspect(&error.fault);
         }
         error

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use firesteel_storage::{DiskConfig, Durability, Entry, Standing, Timestamp};
+use firesteel_storage::{DiskConfig, Durability, Entry, Pressure, Standing, Timestamp};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -78,9 +78,6 @@ fn examine(config: &DiskConfig, history: &History, damaged: &Path, reads_first: 
     let faults = |node: &Node| node.stores.iter().map(|store| store.fault()).collect::<Vec<_>>();
     let found = faults(&node);
     assert!(node.disk.stats().damage_found > 0, "the damage was not reported");
-    if damaged.extension().is_some_and(|extension| extension == "table") {
-        assert!(!damaged.exists(), "the damaged file was kept");
-    }
 
     drop(node);
     node = Node::open(config, STORES);
@@ -93,7 +90,12 @@ fn examine(config: &DiskConfig, history: &History, damaged: &Path, reads_first: 
     }
     settle(&node.disk);
     check(&node);
-    assert!(faults(&node).iter().all(Option::is_none) && node.disk.stats().damage_found == 0);
+    assert!(faults(&node).iter().all(Option::is_none));
+    if damaged.extension().is_some_and(|extension| extension == "table") {
+        assert!(!damaged.exists(), "the damaged file was kept");
+    }
+    drop(node);
+    assert_eq!(Node::open(config, STORES).disk.stats().damage_found, 0);
     match (standing, found.iter().flatten().count()) {
         (None, _) => Outcome::Stale,
         (_, 0) => Outcome::Unharmed,
@@ -170,6 +172,31 @@ fn a_missing_or_shortened_table_faults_its_stores() {
         assert_eq!(bench.try_out(&file, |path| fs::remove_file(path).unwrap()), Outcome::Faulted(8));
         assert_eq!(bench.try_out(&file, |path| truncate(path, len / 2)), Outcome::Faulted(8));
     }
+}
+
+#[test]
+fn a_table_that_is_put_back_brings_its_stores_back() {
+    let bench = Bench::new();
+    let config = config(&bench.folder.path().join("sound"), Durability::LogOnly);
+    let (table, away) = (&files_of_kind(&config.folder, "table")[1], bench.folder.path().join("away"));
+    fs::rename(table, &away).unwrap();
+    let mut node = Node::open(&config, STORES + 1);
+    assert_eq!(node.stores.iter().filter(|store| store.fault().is_some()).count(), STORES.into());
+    // Another store goes on above the missing file, for many more checkpoints than a stack may have pieces.
+    for key in 0..30 {
+        node.put(key * 9 + 8, 0, 2 << 20);
+        node.disk.write_log();
+        node.disk.maintain();
+        node.disk.maintain();
+        assert_eq!(node.disk.pressure(), Pressure::None);
+    }
+    settle(&node.disk);
+    drop(node);
+
+    fs::rename(away, table).unwrap();
+    let node = Node::open(&config, STORES + 1);
+    assert!(node.stores.iter().zip(&bench.history).all(|(store, states)| entries(&**store) == states[4]));
+    assert_eq!((node.disk.standing(RUN), entries(&*node.stores[8]).len()), (Some(Standing::Whole), 30));
 }
 
 #[test]
@@ -290,5 +317,8 @@ fn a_write_that_meets_damage_undoes_its_batch_and_the_store_takes_no_more() {
     assert_eq!(store.count(KEYSPACE, Timestamp(0)), Err(fault.clone()));
     node.sync();
     node.disk.cut_power(0.0);
-    assert_eq!(Node::open(&config, 1).stores[0].fault(), Some(fault));
+    let node = Node::open(&config, 1);
+    assert_eq!(node.stores[0].fault(), Some(fault));
+    settle(&node.disk);
+    assert!(!table.exists(), "a corrupt file waits for the store to be reset");
 }

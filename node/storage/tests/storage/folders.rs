@@ -148,3 +148,18 @@ fn a_blank_store_logs_nothing_for_a_reset() {
     node.sync();
     assert_eq!(node.disk.stats().log_bytes, 0);
 }
+
+#[test]
+fn what_was_put_and_cleared_in_one_batch_stays_gone_after_a_restart() {
+    let folder = scratch();
+    let config = config(folder.path(), Durability::LogOnly);
+    let mut node = Node::open(&config, 1);
+    node.stores[0].put(KEYSPACE, entry(1, 0, 10));
+    node.stores[0].clear(KEYSPACE);
+    node.stores[0].seal(mark(1));
+    node.sync();
+    drop(node);
+    let mut node = Node::open(&config, 1);
+    node.put(2, 0, 10);
+    assert_eq!(entries(&*node.stores[0]), [entry(2, 0, 10)]);
+}

@@ -104,6 +104,18 @@ fn writes_that_outrun_the_flush_are_delayed_and_then_not_acknowledged() {
 }
 
 #[test]
+fn acknowledgements_do_not_wait_for_a_flush_that_fails() {
+    let folder = scratch();
+    let mut node = Node::open(&config(folder.path(), Durability::LogOnly), 1);
+    fs::remove_dir(folder.path().join("tables")).unwrap();
+    node.put(0, 0, 5 << 20);
+    node.disk.write_log();
+    assert!(node.disk.is_behind() && node.disk.synced() < node.stores[0].logged());
+    node.disk.maintain();
+    assert_eq!((node.disk.pressure(), node.disk.durable()), (Pressure::Stuck, node.stores[0].logged()));
+}
+
+#[test]
 fn a_folder_that_takes_no_files_is_waited_out() {
     for (name, pressure) in [("wal", Pressure::Stuck), ("tables", Pressure::Full)] {
         let folder = scratch();
