@@ -65,6 +65,7 @@ class Storage:
 class Cluster:
     admin: str
     client: Client
+    pids: list[int]
 
 
 def until(what: str, holds: Callable[[], bool]) -> None:
@@ -84,14 +85,14 @@ def reserve_port(stack: ExitStack) -> int:
 
 
 @contextmanager
-def cluster(size: int, *flags: str) -> Iterator[Cluster]:
+def cluster(size: int, *flags: str, memory: str = "256Mi") -> Iterator[Cluster]:
     with ExitStack() as stack:
         ports = [{kind: reserve_port(stack) for kind in ("client", "peer", "admin")} for _ in range(size)]
         seeds = ",".join(f"127.0.0.1:{node['peer']}" for node in ports)
         processes = []
         for node in ports:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
-            command = ["firesteel", "node", "--seeds", seeds, "--data-dir", folder, "--memory", "256Mi", *flags]
+            command = ["firesteel", "node", "--seeds", seeds, "--data-dir", folder, "--memory", memory, *flags]
             command += [f"--{kind}-port={port}" for kind, port in node.items()]
             process = stack.enter_context(subprocess.Popen([*command, "--log-level=error"]))
             processes.append(process)
@@ -112,4 +113,4 @@ def cluster(size: int, *flags: str) -> Iterator[Cluster]:
         until("the cluster is whole", lambda: all(is_whole(it["admin"]) and accepts(it["client"]) for it in ports))
         client = Client(timeout=DEADLINE_SECONDS, handshake_timeout=DEADLINE_SECONDS, partition_aware=False)
         stack.enter_context(client.connect("127.0.0.1", ports[0]["client"]))
-        yield Cluster(f"127.0.0.1:{ports[-1]['admin']}", client)
+        yield Cluster(f"127.0.0.1:{ports[-1]['admin']}", client, [process.pid for process in processes])

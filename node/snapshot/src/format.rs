@@ -26,6 +26,8 @@ pub(crate) const DATA_FOLDER: &str = "data";
 
 /// A data file ends with the page that takes its records to this. It is one request to S3, and is held in memory whole.
 pub(crate) const FILE_BYTES: usize = 8 << 20;
+/// Reserved at once, since a buffer that doubled its way there would leave twice as much with the allocator.
+const USUAL_FILE_BYTES: usize = FILE_BYTES + (1 << 20);
 /// The most in a data file or a catalog, packed or not. Packing can add a little.
 pub(crate) const MAX_FILE_BYTES: usize = FILE_BYTES + MAX_BODY_BYTES + (1 << 20);
 /// Room for some ten terabytes of entries.
@@ -148,7 +150,8 @@ impl File {
 
 impl DataFile {
     pub(crate) fn pack(number: u64, pages: &[Bytes], entries: u64) -> (Self, Bytes) {
-        let mut encoder = FrameEncoder::with_frame_info(FrameInfo::new().block_size(BlockSize::Max256KB), Vec::new());
+        let frame = FrameInfo::new().block_size(BlockSize::Max256KB);
+        let mut encoder = FrameEncoder::with_frame_info(frame, Vec::with_capacity(USUAL_FILE_BYTES));
         pages.iter().try_for_each(|records| encoder.write_all(records)).expect("writing to memory cannot fail");
         let content = encoder.finish().expect("writing to memory cannot fail");
         (Self { file: File::describe(format!("{DATA_FOLDER}/{number:06}.lz4"), &content), entries }, content.into())
@@ -157,7 +160,7 @@ impl DataFile {
     /// Its records, all of them whole. The error is the problem, for [`crate::Damage`].
     pub(crate) fn unpack(&self, content: &[u8]) -> Result<Bytes, String> {
         self.file.check(content)?;
-        let mut records = Vec::new();
+        let mut records = Vec::with_capacity(USUAL_FILE_BYTES);
         let read = FrameDecoder::new(content).take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut records);
         if read.map_err(|error| format!("it cannot be unpacked: {error}"))? > MAX_FILE_BYTES {
             return Err(format!("it unpacks to more than {MAX_FILE_BYTES} bytes"));

@@ -138,7 +138,10 @@ impl Attempt<'_> {
             Answer::Holding(hold) => Ok((node, hold)),
             _ => Err(no_answer(self.node, node)),
         };
-        try_join_all(metadata.live_members().map(|member| hold(member.node_id()))).await
+        // This node works in place, so it comes last in every round: the others have their requests by then.
+        let mut nodes: Vec<NodeId> = metadata.live_members().map(|member| member.node_id()).collect();
+        nodes.sort_by_key(|&node| node == self.node.id);
+        try_join_all(nodes.into_iter().map(hold)).await
     }
 
     /// Asks each partition's primary for it, in rounds, until all are taken.
