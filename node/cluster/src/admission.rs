@@ -10,7 +10,7 @@ use crate::group::Group;
 use crate::messages::{Contact, Errand, Phase, Verdict};
 use crate::node::Node;
 use crate::peers::TICK;
-use crate::proposals::{ask_leader, commit};
+use crate::proposals::{LEADER_CHANGED, ask_leader, commit};
 use crate::transport::calls::CallError;
 use crate::{control, liveness};
 
@@ -22,7 +22,7 @@ const PEER_PATIENCE: Duration = Duration::from_secs(1);
 
 pub async fn admit(node: &Arc<Node>, group: &Group, identity: Identity, seen: u64) -> Result<Verdict, CallError> {
     if !group.leads_up_to_date() {
-        return Err(CallError::new("the leader has changed"));
+        return Err(CallError::new(LEADER_CHANGED));
     }
     // A node that the leader cannot reach would only be marked down again.
     if identity.node_id != node.id() {

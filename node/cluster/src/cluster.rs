@@ -166,7 +166,7 @@ impl Cluster {
             leader: leadership.leader.map(describe),
             voters,
             voters_changing: leadership.voters().0.len() > 1,
-            has_quorum: group.as_ref().is_some_and(|group| group.has_quorum(node)),
+            has_quorum: group.as_ref().is_some_and(|group| reform::inspect(node, group).has_quorum),
             position: group.map(|group| group.position()).unwrap_or_default(),
             generation: presence.group.map_or(0, |group| group.generation),
             kept: node.kept().filter(|_| waiting_for.is_some()),

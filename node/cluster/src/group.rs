@@ -14,6 +14,7 @@ use tokio::sync::watch;
 use crate::error::Error;
 use crate::messages::{GroupId, Horizon, Phase};
 use crate::node::{Node, random_id};
+use crate::proposals::DEADLINE;
 use crate::quorum::Voters;
 use crate::raft::log::Log;
 use crate::raft::machine::{Machine, State};
@@ -136,6 +137,7 @@ impl Group {
         group.tasks.spawn(election::run(node.clone(), group.clone()));
         group.tasks.spawn(liveness::run(node.clone(), group.clone()));
         group.tasks.spawn(membership::run(node.clone(), group.clone()));
+        group.tasks.spawn(compact(node.clone(), group.clone()));
         Ok(group)
     }
 
@@ -194,6 +196,20 @@ pub fn enrolment_for(node: &Node, group: GroupId) -> Result<Enrolment, Error> {
         }
     };
     Ok(Enrolment { folder_id, group })
+}
+
+/// Raft's own policy counts entries, but each restart of a persistent cluster logs a few very large ones, and every
+/// later start would replay them.
+async fn compact(node: Arc<Node>, group: Arc<Group>) {
+    let (mut states, raft) = (group.state.clone(), &group.raft);
+    // These calls fail only when Raft has stopped, which is reported elsewhere.
+    while states.changed().await.is_ok() {
+        let Some(last) = states.borrow().last.filter(|_| node.store.is_worth_compacting()) else { continue };
+        let _ = raft.trigger().snapshot().await;
+        // The request is dropped if an older snapshot is being built. The next change then asks again.
+        let _ = raft.wait(Some(DEADLINE)).metrics(|now| now.snapshot >= Some(last), "a snapshot").await;
+        let _ = raft.trigger().purge_log(last.index).await;
+    }
 }
 
 async fn report_leadership(node: Arc<Node>, group: Arc<Group>, reports: watch::Sender<Leadership>) {

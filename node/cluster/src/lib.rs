@@ -17,6 +17,7 @@
 //! Suspicion is never trusted for safety: a wrong guess costs a failover or an election, and nothing else. Peers are
 //! trusted once they pass the handshake, which identifies but does not authenticate them.
 
+mod acquaintances;
 mod admission;
 mod cluster;
 mod config;

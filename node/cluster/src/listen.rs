@@ -57,7 +57,7 @@ async fn greet(node: &Arc<Node>, mut stream: Stream) -> Result<(), HandshakeErro
     };
     let ours = node.greeting(theirs.purpose);
     if theirs.is_meant_for(&ours) {
-        revival::note_rival(node, &theirs);
+        revival::take_note(node, &theirs);
     }
     match theirs.purpose {
         Purpose::Control(_) if theirs.is_meant_for(&ours) => {

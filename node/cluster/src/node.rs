@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 use uuid::Uuid;
 
+use crate::acquaintances::Acquaintances;
 use crate::config::ClusterConfig;
 use crate::data_links::DataLinks;
 use crate::discovery::Discovery;
@@ -43,6 +44,7 @@ pub struct Node {
     pub failure: watch::Sender<Option<Error>>,
     /// Where the folder last saw the other members.
     pub recorded: Vec<SocketAddr>,
+    pub acquaintances: Acquaintances,
     /// The furthest that a survey has shown a group's log to be committed. We do not stand for election short of it.
     pub known_committed: Mutex<Option<(GroupId, LogPosition)>>,
     pub rival_reported: Mutex<Option<Instant>>,
@@ -114,6 +116,7 @@ impl Node {
             waiting_for: Mutex::new(Some("looking for the cluster".into())),
             failure: watch::Sender::new(None),
             recorded,
+            acquaintances: Acquaintances::default(),
             known_committed: Mutex::new(None),
             rival_reported: Mutex::new(None),
             kept: kept.map_or_else(OnceLock::new, OnceLock::from),
@@ -154,6 +157,7 @@ impl Node {
             presence: self.presence(),
             purpose,
             holding: if purpose == Purpose::Survey { revival::holding(self) } else { None },
+            acquaintances: if purpose == Purpose::Survey { self.acquaintances.to_tell() } else { Vec::new() },
         }
     }
 

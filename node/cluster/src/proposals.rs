@@ -26,6 +26,8 @@ pub const DEADLINE: Duration = Duration::from_secs(9);
 /// A command shares its connection with pings, and every node keeps its effect in memory.
 const MAX_COMMAND_BYTES: usize = 4 << 20;
 pub const NO_MAJORITY: &str = "there is no majority without the voters";
+pub const NO_LEADER: &str = "no leader has been elected";
+pub const LEADER_CHANGED: &str = "the leader has changed";
 const FIRST_RETRY: Duration = Duration::from_millis(5);
 const SLOWEST_RETRY: Duration = Duration::from_millis(100);
 
@@ -110,7 +112,7 @@ pub fn missing_majority(node: &Node) -> Option<CallError> {
 async fn ask_once(node: &Arc<Node>, errand: &Errand) -> Result<Verdict, CallError> {
     let group = node.group().ok_or_else(|| CallError::new("this node is not in a cluster"))?;
     let mut leadership = group.leadership.clone();
-    let leader = leadership.borrow().leader.ok_or_else(|| CallError::new("no leader has been elected"))?;
+    let leader = leadership.borrow().leader.ok_or_else(|| CallError::new(NO_LEADER))?;
     let ask = async {
         if leader == group.folder_id {
             return run_errand(node, &group, errand.clone()).await;
@@ -120,7 +122,7 @@ async fn ask_once(node: &Arc<Node>, errand: &Errand) -> Result<Verdict, CallErro
     };
     tokio::select! {
         verdict = ask => verdict,
-        _ = leadership.wait_for(|now| now.leader != Some(leader)) => Err(CallError::new("the leader has changed")),
+        _ = leadership.wait_for(|now| now.leader != Some(leader)) => Err(CallError::new(LEADER_CHANGED)),
     }
 }
 

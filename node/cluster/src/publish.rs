@@ -47,12 +47,12 @@ fn publish(node: &Arc<Node>, data_plane: &Arc<dyn DataPlane>, group: GroupId, st
     }
     let is_news = metadata.version > previous.version;
     if is_news {
-        if metadata.is_persistent() {
-            node.keep(metadata.cluster_id);
-        }
         control::track_members(node, &metadata);
         if !previous.is_founded() && !complete_joining(node, group, &metadata) {
             return;
+        }
+        if metadata.is_persistent() {
+            node.keep(metadata.cluster_id);
         }
         if is_replaced(&metadata, &node.contact) {
             return node.fail(Error::Replaced(node.contact.consistent_id.clone()));

@@ -24,6 +24,8 @@ use crate::node::Node;
 use crate::peers::{Health, Peer};
 use crate::proposals::DEADLINE;
 use crate::raft::machine::State;
+use crate::revival::{self, Kin};
+use crate::search::Until;
 use crate::status::LogPosition;
 use crate::{control, search};
 
@@ -116,6 +118,10 @@ async fn check(node: &Node, group: &Group, initiative: Initiative) -> Result<Vec
         return Err("a majority of the voters answers".into());
     }
 
+    if let Some(objection) = survey_folders(node).await {
+        return Err(objection);
+    }
+
     let rank = |inspection: &Inspection, id: NodeId| {
         (inspection.position, (initiative == Initiative::Own).then_some((inspection.leading, id)))
     };
@@ -140,6 +146,16 @@ async fn check(node: &Node, group: &Group, initiative: Initiative) -> Result<Vec
         return Err(format!("the survivor {consistent_id} is further ahead; re-form there"));
     }
     Ok(survivors)
+}
+
+/// A restarted node is in no group until its first survey has ended, so only its greeting tells how far it is.
+async fn survey_folders(node: &Node) -> Option<String> {
+    node.kept()?;
+    let addresses = search::places_to_look(node, &node.discovery.addresses().await);
+    let answers = search::survey(node, addresses, Until::AllHaveHadTime).await;
+    let greetings = answers.iter().filter_map(|(_, answer)| answer.as_ref().ok());
+    let others: Vec<_> = greetings.filter(|greeting| greeting.contact.node_id != node.id()).collect();
+    Kin::among(&others, revival::holding(node)?).objection_to_reforming()
 }
 
 /// Follows newer generations, and starts one where that needs no human.
@@ -189,7 +205,11 @@ pub async fn look_for_survivors(node: Arc<Node>) {
             continue;
         }
         let addresses = node.discovery.addresses().await.unwrap_or_default();
-        for greeting in search::survey(&node, addresses).await.into_iter().filter_map(|(_, answer)| answer.ok()) {
+        for greeting in search::survey(&node, addresses, Until::AMemberAnswers)
+            .await
+            .into_iter()
+            .filter_map(|(_, answer)| answer.ok())
+        {
             match greeting.presence.group {
                 Some(other) if other.cluster_id == group.id.cluster_id => drop(control::meet(&node, &greeting.contact)),
                 Some(other) if !has_quorum && node.kept().is_none() => tracing::warn!(

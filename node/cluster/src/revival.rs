@@ -1,7 +1,7 @@
 //! How a persistent cluster outlives its last process.
 //!
 //! A node is *tied* to a cluster once its disk holds that cluster's data, or its log says that the cluster is
-//! persistent. A tied node founds nothing and joins no other cluster. It takes up its old log and its vote although no
+//! persistent and has admitted it. A tied node founds nothing and joins no other cluster. It takes up its old log and its vote although no
 //! member runs, and the ordinary election revives the group as soon as a majority of the voters has done the same.
 //! Then each node asks the leader for admission, the leader included.
 //!
@@ -29,7 +29,7 @@ use crate::group::Group;
 use crate::messages::{Errand, GroupId, Holding, LogExtent};
 use crate::node::Node;
 use crate::peers::TICK;
-use crate::proposals::{ask_leader, missing_majority};
+use crate::proposals::{NO_LEADER, ask_leader, missing_majority};
 use crate::raft::store::Store;
 use crate::status::Kept;
 use crate::transport::handshake::Greeting;
@@ -39,12 +39,17 @@ pub const WAY_OUT: &str = "start them or, if their folders are gone for good, ru
 const LEADER_POLL: Duration = Duration::from_millis(10);
 const RIVAL_REMINDER: Duration = Duration::from_secs(30);
 
-/// The metadata after the whole log, and whether the cluster was persistent at any point of it. A restarted node
-/// cannot tell which entries were committed, so any of those points may be the truth.
+/// The metadata after the whole log, and whether the log ties this node: the cluster was persistent at some point of
+/// it, and this folder a member's. A restarted node cannot tell which entries were committed, so any of those points
+/// may be the truth. A node that was refused has been sent the log too, and owes the cluster nothing.
 pub fn recall(store: &Store) -> Result<(Metadata, bool), Error> {
-    let mut persistent = false;
-    let metadata = store.replay_watching(|metadata| persistent |= metadata.is_persistent()).map_err(Error::group)?;
-    Ok((metadata, persistent))
+    let folder_id = store.enrolment().map_err(Error::group)?.map(|enrolment| enrolment.folder_id);
+    let (mut persistent, mut admitted) = (false, false);
+    let replayed = store.replay_watching(|metadata| {
+        persistent |= metadata.is_persistent();
+        admitted |= metadata.members.values().any(|member| Some(member.identity.folder_id) == folder_id);
+    });
+    Ok((replayed.map_err(Error::group)?, persistent && admitted))
 }
 
 /// The cluster that a starting node is tied to, if any.
@@ -66,9 +71,10 @@ pub fn holding(node: &Node) -> Option<Holding> {
     Some(Holding { cluster_id, log, alone })
 }
 
-/// Warns when a survey, ours or theirs, shows two persistent clusters under one name. Neither will ever join the other,
-/// and clients that know addresses of both would write to both.
-pub fn note_rival(node: &Node, them: &Greeting) {
+/// Learns from a greeting in a survey, ours or theirs. It warns of two persistent clusters under one name: neither will
+/// ever join the other, and clients that know addresses of both would write to both.
+pub fn take_note(node: &Node, them: &Greeting) {
+    node.acquaintances.note(them);
     let Some((ours, theirs)) = node.kept().zip(them.holding) else { return };
     let mut warned = node.rival_reported.lock();
     if ours.cluster_id != theirs.cluster_id && warned.is_none_or(|at| at.elapsed() >= RIVAL_REMINDER) {
@@ -149,6 +155,15 @@ impl<'a> Kin<'a> {
         self.logs_of(group).max_by_key(|(_, log)| log.committed)
     }
 
+    /// Why this node must not re-form the group, going by the folders of all that answer, in a group or not.
+    pub fn objection_to_reforming(&self) -> Option<String> {
+        let ours = self.ours.log?;
+        let logs = self.greetings.iter().filter_map(|them| Some((&them.contact.consistent_id, them.holding?.log?)));
+        let (name, best) = logs.max_by_key(|(_, log)| (log.group.generation, log.group.origin, log.end))?;
+        let is_ahead = best.group.supersedes(&ours.group) || (best.group == ours.group && best.end > ours.end);
+        is_ahead.then(|| format!("the survivor {name} is further ahead; re-form there"))
+    }
+
     /// Why a node that is in the group, where no member runs yet, has not been admitted.
     pub fn reason_to_wait(&self, node: &Node, group: &Group, refusal: Option<String>) -> String {
         let ahead = self.best_informed(group.id).filter(|(_, log)| group.position().lacks(log.committed));
@@ -160,7 +175,7 @@ impl<'a> Kin<'a> {
             (_, Some(missing), _) => format!("{missing}; {WAY_OUT}"),
             (Some(name), ..) => format!("{name} is further ahead; this node joins once that one runs"),
             _ if !group.has_quorum(node) => format!("no voter has sent this node the group's log; {WAY_OUT}"),
-            (.., refusal) => refusal.unwrap_or_else(|| "the voters are electing a leader".into()),
+            (.., refusal) => refusal.unwrap_or_else(|| NO_LEADER.into()),
         };
         reason + &self.other_cluster()
     }

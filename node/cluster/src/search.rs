@@ -2,7 +2,7 @@
 //!
 //! A memory-only cluster exists only while one of its members runs. A node takes up its old log and its vote if it
 //! finds such a member, and otherwise counts as having no state. A node that is tied to a persistent cluster goes by
-//! the rules in [`revival`](crate::revival) instead, and keeps every node that meets it from founding.
+//! the rules in [`revival`] instead, and keeps every node that meets it from founding.
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
@@ -22,7 +22,7 @@ use crate::error::Error;
 use crate::group::{Group, enrolment_for};
 use crate::messages::{Base, Contact, GroupId, GroupRequest, Phase, Presence, Verdict};
 use crate::node::Node;
-use crate::proposals::NO_MAJORITY;
+use crate::proposals::{LEADER_CHANGED, NO_LEADER, NO_MAJORITY};
 use crate::revival::{self, Kin, WAY_OUT};
 use crate::tasks::Backoff;
 use crate::transport::handshake::{self, Greeting, HandshakeError, Purpose};
@@ -34,6 +34,9 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const STRAGGLER_PATIENCE: Duration = Duration::from_millis(100);
 /// A wait that ends sooner is part of any start, and not worth a warning.
 const QUIET_PERIOD: Duration = Duration::from_secs(1);
+/// The same for a wait that needs nobody's help, and is long only on a slow machine.
+const ROUTINE_QUIET_PERIOD: Duration = Duration::from_secs(10);
+const ADMISSION_UNDER_WAY: &str = "the leader has not sent this node's admission yet";
 /// How long a revival waits for discovery to work, so that it hears of any node that knows better. Past this it goes
 /// by the recorded addresses, since a cluster must be able to start while the API server is down.
 const DISCOVERY_PATIENCE: Duration = Duration::from_secs(10);
@@ -84,7 +87,8 @@ impl Search<'_> {
                 *waiting_for = Some(reason.clone());
             }
             let is_repeat = logged.as_ref().is_some_and(|(old, at)| *old == reason && at.elapsed() < REMINDER_PERIOD);
-            if self.started.elapsed() >= QUIET_PERIOD && !is_repeat {
+            let is_routine = [NO_LEADER, LEADER_CHANGED, ADMISSION_UNDER_WAY].contains(&reason.as_str());
+            if self.started.elapsed() >= if is_routine { ROUTINE_QUIET_PERIOD } else { QUIET_PERIOD } && !is_repeat {
                 tracing::warn!("waiting to join: {reason}");
                 logged = Some((reason, Instant::now()));
             }
@@ -98,13 +102,10 @@ impl Search<'_> {
     async fn round(&self) -> Result<Progress, Error> {
         let node = self.node;
         let listed = node.discovery.addresses().await;
-        let mut addresses = listed.clone().unwrap_or_default();
-        if listed.is_err() || !node.discovery.lists_every_node() {
-            addresses.extend(&node.recorded);
-        }
+        let addresses = places_to_look(node, &listed);
         let (holding, enrolment) = (revival::holding(node), node.store.enrolment().map_err(Error::group)?);
         let answers = tokio::select! {
-            answers = survey(node, addresses) => answers,
+            answers = survey(node, addresses, Until::AMemberAnswers) => answers,
             () = node.await_version(1) => return Ok(Progress::Joined),
         };
         let greetings: Vec<&Greeting> = (answers.iter())
@@ -120,23 +121,20 @@ impl Search<'_> {
         if let Some(holding) = holding {
             return self.revive(&Kin::among(&greetings, holding), listed.err(), regrouping).await;
         }
-        // Our log may have ended just before the cluster became persistent, and our vote may be needed.
-        let former = enrolment.map(|old| old.group.cluster_id);
-        let keepers =
-            || greetings.iter().filter_map(|greeting| Some((&greeting.contact, greeting.holding?.cluster_id)));
-        if let Some((_, cluster_id)) = keepers().find(|(_, cluster_id)| Some(*cluster_id) == former) {
-            node.keep(cluster_id);
-        }
-        if node.kept().is_some() {
-            return Ok(Progress::Waiting("looking for the rest of the persistent cluster".into()));
-        }
-
         // Two clusters answer only after a founding was forced. Prefer the one that we were in.
+        let former = enrolment.map(|old| old.group.cluster_id);
         let running = greetings.iter().filter_map(|greeting| greeting.presence.running_in());
         if let Some(group) = running.max_by_key(|id| (Some(id.cluster_id) == former, id.generation, id.origin)) {
             return self.join(group, &greetings, regrouping).await;
         }
 
+        // Our log may have ended just before the cluster became persistent, and our vote may be needed.
+        let keepers =
+            || greetings.iter().filter_map(|greeting| Some((&greeting.contact, greeting.holding?.cluster_id)));
+        if let Some((_, cluster_id)) = keepers().find(|(_, cluster_id)| Some(*cluster_id) == former) {
+            node.keep(cluster_id);
+            return Ok(Progress::Waiting("looking for the rest of the persistent cluster".into()));
+        }
         // We were joining a cluster whose last member has gone. Its restarted voters must not revive it while
         // another node founds anew, so nobody founds until a later round finds them all outside it.
         if node.group().is_some() {
@@ -252,7 +250,7 @@ impl Search<'_> {
             outcome = timeout(2 * admission::ATTEMPT, ask) => Progress::Waiting(match outcome {
                 Ok(Err(reason)) if reason.contains(NO_MAJORITY) => format!("{reason}; {WAY_OUT}"),
                 Ok(Err(reason)) => reason,
-                _ => "the leader has not sent this node's admission yet".into(),
+                _ => ADMISSION_UNDER_WAY.into(),
             }),
         })
     }
@@ -287,10 +285,27 @@ impl Search<'_> {
     }
 }
 
+/// What discovery has listed and, unless that is everything, where else a member may be.
+pub fn places_to_look(node: &Node, listed: &Result<Vec<SocketAddr>, DiscoveryError>) -> Vec<SocketAddr> {
+    let mut addresses = listed.clone().unwrap_or_default();
+    if listed.is_err() || !node.discovery.lists_every_node() {
+        addresses.extend(&node.recorded);
+        addresses.extend(node.acquaintances.all());
+    }
+    addresses
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Until {
+    AMemberAnswers,
+    AllHaveHadTime,
+}
+
 /// Greets each address once. The answers are in the order of the addresses.
 pub async fn survey(
     node: &Node,
     mut addresses: Vec<SocketAddr>,
+    until: Until,
 ) -> Vec<(SocketAddr, Result<Greeting, HandshakeError>)> {
     let mut seen = HashSet::new();
     addresses.retain(|address| seen.insert(*address));
@@ -305,10 +320,11 @@ pub async fn survey(
             None => pending.next().await,
         };
         let Some((position, answer)) = next else { return answers };
-        let answer = answer.map(|(_, greeting)| greeting).inspect(|greeting| revival::note_rival(node, greeting));
-        if answer
-            .as_ref()
-            .is_ok_and(|other| other.presence.running_in().is_some() && other.contact.node_id != node.id())
+        let answer = answer.map(|(_, greeting)| greeting).inspect(|greeting| revival::take_note(node, greeting));
+        if until == Until::AMemberAnswers
+            && answer
+                .as_ref()
+                .is_ok_and(|other| other.presence.running_in().is_some() && other.contact.node_id != node.id())
         {
             deadline.get_or_insert(Instant::now() + STRAGGLER_PATIENCE);
         }

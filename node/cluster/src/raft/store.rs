@@ -26,6 +26,9 @@ use crate::status::LogPosition;
 /// The log is read back only to catch a peer up, so a cache would mostly be idle memory.
 const CACHE_BYTES: usize = 256 << 10;
 
+/// A log of less is replayed in no time, however small the snapshot.
+const MIN_COMPACTED_BYTES: usize = 256 << 10;
+
 const LOG: TableDefinition<u64, &[u8]> = TableDefinition::new("log");
 const STATE: TableDefinition<&str, &[u8]> = TableDefinition::new("state");
 const ENROLMENT: &str = "enrolment";
@@ -56,9 +59,27 @@ struct Shared {
     /// Only handles of this turn may write.
     turn: AtomicU64,
     committed: Mutex<Option<LogId>>,
+    weights: Mutex<Weights>,
     reserve: Option<Arc<Reserve>>,
     /// `None` in memory. Declared last, so that it outlives the database.
     lock: Option<File>,
+}
+
+/// What a start has to read, in bytes.
+struct Weights {
+    snapshot: usize,
+    /// Of the entries after the snapshot.
+    log: usize,
+}
+
+impl Weights {
+    fn of(transaction: &WriteTransaction) -> Fallible<Self> {
+        let (state, log) = (transaction.open_table(STATE)?, transaction.open_table(LOG)?);
+        let start = after(get::<SnapshotMeta>(&state, SNAPSHOT_META)?.and_then(|meta| meta.last_log_id));
+        let rows = log.range((start, Bound::Unbounded))?;
+        let log = rows.map(|row| Ok(row?.1.value().len())).sum::<Fallible<usize>>()?;
+        Ok(Self { snapshot: state.get(SNAPSHOT)?.map_or(0, |snapshot| snapshot.value().len()), log })
+    }
 }
 
 /// redb has an error type for each of its layers, and openraft wants them all as one.
@@ -93,10 +114,13 @@ impl Store {
     fn new(database: Database, reserve: Option<Arc<Reserve>>, lock: Option<File>) -> Fallible<Self> {
         let mut transaction = database.begin_write()?;
         transaction.set_durability(Durability::None)?;
-        transaction.open_table(LOG)?;
+        let weights = Mutex::new(Weights::of(&transaction)?);
         let committed = Mutex::new(get(&transaction.open_table(STATE)?, COMMITTED)?.flatten());
         transaction.commit()?;
-        Ok(Self { shared: Arc::new(Shared { database, turn: AtomicU64::new(0), committed, reserve, lock }), turn: 0 })
+        Ok(Self {
+            shared: Arc::new(Shared { database, turn: AtomicU64::new(0), committed, weights, reserve, lock }),
+            turn: 0,
+        })
     }
 
     /// Has a write that waits for disk space fail, so that the process can end.
@@ -147,6 +171,12 @@ impl Store {
         let Some(Enrolment { group, .. }) = self.enrolment()? else { return Ok(None) };
         let end = self.last_log_id()?.max(*committed);
         Ok(Some(LogExtent { group, end: LogPosition::of(end), committed: LogPosition::of(*committed) }))
+    }
+
+    /// Whether a new snapshot would be less to read than the log that it replaces.
+    pub fn is_worth_compacting(&self) -> bool {
+        let weights = self.shared.weights.lock();
+        weights.log > weights.snapshot.max(MIN_COMPACTED_BYTES)
     }
 
     pub fn note_committed(&self, last: Option<LogId>) {
@@ -200,11 +230,13 @@ impl Store {
     }
 
     pub async fn append(&self, entries: Vec<Entry>) -> io::Result<()> {
-        let committed = *self.shared.committed.lock();
+        let (committed, shared) = (*self.shared.committed.lock(), self.shared.clone());
         self.write(move |transaction| {
             let mut log = transaction.open_table(LOG)?;
             for entry in entries {
-                log.insert(entry.log_id.index, &serde_json::to_vec(&entry)?[..])?;
+                let encoded = serde_json::to_vec(&entry)?;
+                shared.weights.lock().log += encoded.len();
+                log.insert(entry.log_id.index, &encoded[..])?;
             }
             put(transaction, COMMITTED, &committed)
         })
@@ -226,7 +258,7 @@ impl Store {
 
     /// Keeps the newer of this and the stored snapshot, since one can be installed while another is being built.
     pub async fn save_snapshot(&self, snapshot: Snapshot) -> io::Result<()> {
-        self.write(move |transaction| {
+        self.rewrite(move |transaction| {
             let stored: Option<SnapshotMeta> = get(&transaction.open_table(STATE)?, SNAPSHOT_META)?;
             if stored.is_some_and(|stored| stored.last_log_id > snapshot.meta.last_log_id) {
                 return Ok(());
@@ -245,7 +277,7 @@ impl Store {
         let former =
             Some(self.replay()?).filter(|old| old.is_persistent() && old.cluster_id == enrolment.group.cluster_id);
         *self.shared.committed.lock() = None;
-        self.write(move |transaction| {
+        self.rewrite(move |transaction| {
             transaction.open_table(LOG)?.retain(|_, _| false)?;
             transaction.open_table(STATE)?.retain(|_, _| false)?;
             if let Some(snapshot) = first {
@@ -265,6 +297,18 @@ impl Store {
 
     fn read<T>(&self, read: impl FnOnce(&redb::ReadTransaction) -> Fallible<T>) -> io::Result<T> {
         read(&self.shared.database.begin_read().map_err(io::Error::other)?).map_err(io::Error::other)
+    }
+
+    /// A write that may replace the snapshot.
+    async fn rewrite(&self, change: impl FnOnce(&WriteTransaction) -> Fallible<()> + Send + 'static) -> io::Result<()> {
+        let shared = self.shared.clone();
+        self.write(move |transaction| {
+            change(transaction)?;
+            let weights = Weights::of(transaction)?;
+            *shared.weights.lock() = weights;
+            Ok(())
+        })
+        .await
     }
 
     async fn write(&self, change: impl FnOnce(&WriteTransaction) -> Fallible<()> + Send + 'static) -> io::Result<()> {

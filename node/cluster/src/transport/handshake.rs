@@ -38,6 +38,9 @@ pub struct Greeting {
     /// Only in a survey, and only from a node that is tied to a persistent cluster.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub holding: Option<Holding>,
+    /// Only in a survey: where the sender has lately met such nodes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub acquaintances: Vec<SocketAddr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -166,6 +169,7 @@ mod tests {
             presence: Presence::searching(FolderId(1)),
             purpose,
             holding: None,
+            acquaintances: Vec::new(),
         }
     }
 

@@ -1,11 +1,12 @@
 use std::fs;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use firesteel_cluster::{Cluster, ClusterConfig, Error, Seeds};
+use firesteel_cluster::{Candidate, Cluster, ClusterConfig, Discovery, DiscoveryError, Error, Founding, Seeds, Survey};
 use firesteel_metadata::{BaselineChange, BaselinePolicy, CacheConfig, Command, IfExists, Regions};
+use futures::future::BoxFuture;
 use uuid::Uuid;
 
 use crate::rig::{Node, Rig, kill_together, note, settle, take_leader, wait_until};
@@ -201,6 +202,81 @@ fn an_old_majority_that_was_revived_unaware_stops_on_meeting_the_new_generation(
     settle(&nodes, 3);
     assert_revived(&nodes, cluster_id, 2);
     assert!(!nodes[1].has_note(2));
+}
+
+/// Never gets as far as a survey.
+struct Hanging;
+
+impl Discovery for Hanging {
+    fn addresses(&self) -> BoxFuture<'_, Result<Vec<SocketAddr>, DiscoveryError>> {
+        Box::pin(std::future::pending())
+    }
+
+    fn may_found<'a>(&'a self, _: &'a Candidate, _: &'a Survey) -> BoxFuture<'a, Result<Founding, DiscoveryError>> {
+        Box::pin(std::future::pending())
+    }
+}
+
+#[test]
+fn a_survivor_that_is_in_no_group_yet_is_not_re_formed_past() {
+    let rig = Rig::persistent();
+    let (mut nodes, _) = noted(&rig, 3);
+    drop(nodes.remove(0));
+    nodes[0].run(nodes[0].propose_everywhere(note(2))).unwrap();
+    kill_together(nodes);
+    let _ahead = Node::start(ClusterConfig { discovery: Arc::new(Hanging), ..rig.config(1) });
+    let behind = rig.start(0);
+    behind.wait_for_reason("there is no majority");
+    let refusal = Error::ReformRefused("the survivor n1 is further ahead; re-form there".into());
+    assert_eq!(behind.run(behind.reform()), Err(refusal));
+}
+
+#[test]
+fn voters_at_new_addresses_find_each_other_through_any_one_seed() {
+    let rig = Rig::persistent();
+    let (nodes, cluster_id) = noted(&rig, 3);
+    kill_together(nodes);
+    // The seed is a stranger with an empty folder, and itself waits for a node that never starts.
+    let (seed, absent) = (rig.config(3), TcpListener::bind("127.0.0.1:0").unwrap());
+    let only = |listener: &TcpListener| Arc::new(Seeds::parse([listener.local_addr().unwrap().to_string()]).unwrap());
+    let through_seed = only(&seed.listener);
+    let mut nodes = vec![Node::start(ClusterConfig { discovery: only(&absent), ..seed })];
+    nodes.extend((0..3).map(|n| Node::start(ClusterConfig { discovery: through_seed.clone(), ..rig.config(n) })));
+    assert_revived(&nodes, cluster_id, 1);
+}
+
+#[test]
+fn a_node_that_was_refused_is_not_tied() {
+    let rig = Rig::persistent();
+    let (nodes, cluster_id) = noted(&rig, 1);
+    let memory_only =
+        |number| ClusterConfig { regions: Regions::new(), data_dir: Some(rig.folder(1)), ..rig.config(number) };
+    let refused = Node::start(memory_only(1));
+    refused.wait_for_reason("region");
+    wait_until("it has the log", || refused.group().position == nodes[0].group().position);
+    drop((refused, nodes));
+    let again = Node::start(ClusterConfig { consistent_id: "n1".into(), ..memory_only(0) });
+    again.run(again.joined());
+    assert_ne!(again.metadata().cluster_id, cluster_id);
+}
+
+#[test]
+fn a_few_large_entries_are_compacted() {
+    let rig = Rig::persistent();
+    let (nodes, cluster_id) = noted(&rig, 1);
+    // Together 10 MB of log, in far fewer entries than Raft's own policy waits for, and nothing of it stays.
+    for _ in 0..50 {
+        let config = Box::new(CacheConfig { sql_schema: Some("x".repeat(200_000)), ..CacheConfig::named("large") });
+        nodes[0].run(nodes[0].propose(Command::CreateCache { config, if_exists: IfExists::Fail, token: 1 })).unwrap();
+        let uid = nodes[0].metadata().caches.values().next().unwrap().uid;
+        nodes[0].run(nodes[0].propose(Command::DestroyCache(uid))).unwrap();
+    }
+    // The file's length says little, as it grows in leaps and is sparse.
+    let bytes = fs::read(rig.folder(0).join("group.redb")).unwrap();
+    let kept = bytes.chunks(4096).filter(|page| page[0] == b'x').count() * 4096;
+    assert!(kept < 7_000_000, "{kept} bytes");
+    drop(nodes);
+    assert_revived(&[rig.start(0)], cluster_id, 1);
 }
 
 #[test]
