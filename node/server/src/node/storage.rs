@@ -88,7 +88,7 @@ fn open_persistent(config: &Config, data_dir: &Path, budget: &Budget) -> anyhow:
         None => (WAL_FOLDER.into(), data_dir.join(WAL_FOLDER)),
     };
     if holds_data(data_dir) && !Disk::holds_log(&log_folder) {
-        wal_place::check_unchanged(data_dir, &place)?;
+        wal_place::check_really_lost(data_dir, &place)?;
     }
     let disk = start(DiskConfig {
         folder: folder.clone(),

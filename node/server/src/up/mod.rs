@@ -144,6 +144,14 @@ async fn steer(config: &Config, staying: &[NodePlan], leaving: &[NodePlan]) -> a
     }
     let first = client(&staying[0]);
     let mut status = first.status().await?;
+    // Those that are to leave may have the best of what is left, and stale copies do not count as held.
+    if !leaving.is_empty() && status.lost_partitions > 0 {
+        bail!(
+            "no node can leave a cluster with {}; to give up on them, run `firesteel reset-lost --admin {}`",
+            count(status.lost_partitions, "lost partition"),
+            first.address()
+        );
+    }
     // Nobody else fills a manual baseline.
     for (plans, change) in [(staying, BaselineChange::Add), (leaving, BaselineChange::Remove)] {
         let is_seated = |id: &String| status.node(id).is_some_and(|node| node.in_baseline);

@@ -67,6 +67,10 @@ async fn a_start_that_would_misuse_a_folder_is_refused_and_leaves_the_data_alone
         .await?
         .assert_failure(1, r#"belongs to the node "a""#);
     start_to_fail(&[&data, "--persistence"]).await?.assert_failure(1, "kept its log in");
+    let [mounted, unmounted] = ["log", "unmounted"].map(|name| folder.path().join(name));
+    fs::rename(&mounted, &unmounted)?;
+    start_to_fail(&right).await?.assert_failure(1, "is its device mounted?");
+    fs::rename(&unmounted, &mounted)?;
     start_to_fail(&same_log).await?.assert_failure(1, "belongs to another data folder");
     check_filled(&Node::ready(&right).await?.cache("c").await?, 0..20, 100).await
 }

@@ -97,6 +97,25 @@ async fn a_persistent_cluster_comes_back_with_its_data_as_more_nodes_or_fewer() 
 }
 
 #[tokio::test]
+async fn no_node_is_retired_while_partitions_are_lost() -> Result<()> {
+    let folder = tempfile::tempdir()?;
+    let file = save(folder.path(), "persistence: true\ncaches: [{name: c}]")?;
+    let flags = ["--config", &file, "--data-dir", folder.path().to_str().unwrap()];
+    let (mut running, _) = up(&flags).await?;
+    running.process.signal(Signal::SIGINT)?;
+    running.ends().await?;
+    std::fs::remove_dir_all(folder.path().join("node-1/data"))?;
+
+    let running = Running::start(firesteel(&ANY_PORTS).args(flags).arg("--nodes=2"))?;
+    running.prints("no node can leave a cluster with").await?;
+    assert!(folder.path().join("node-3").is_dir());
+    let output = running.output();
+    let admin = output.split_once("reset-lost --admin ").and_then(|(_, rest)| rest.split_once('`')).unwrap().0;
+    wait::until("the reset is taken", async || Ok(Client::new(admin).reset_lost().await?)).await?;
+    running.prints("node-3 has left the cluster").await
+}
+
+#[tokio::test]
 async fn reports_a_node_that_dies_keeps_the_others_and_stops_one_that_is_paused() -> Result<()> {
     let (mut running, children) = up(&["--baseline", "manual"]).await?;
     kill(children[0].pid, Signal::SIGKILL)?;
