@@ -76,7 +76,8 @@ impl Observer<'_> {
         pods.sort_by_key(|pod| pod.ordinal);
         let volumes = self.cluster.spec.persistent().map(|_| self.volumes(&objects, &mut foreign));
         let founded = self.cluster.status.as_ref().is_some_and(|status| status.cluster_id.is_some())
-            || pods.iter().filter_map(Pod::node).any(|node| node.cluster_id.is_some());
+            || pods.iter().filter_map(Pod::node).any(|node| node.cluster_id.is_some())
+            || objects.parts.iter().any(|(part, object)| *part == Part::FoundingRecord && has_a_founder(object));
         let grid = self.grid(&pods, &objects).await;
         let mut seen =
             Observed { foreign, wrong_parts: Vec::new(), set, pods, volumes, founded, no_deletion_for, grid };
@@ -184,6 +185,12 @@ pub fn admin_client(cluster: &IgniteCluster, pod: &core::Pod) -> Option<Client> 
             .expecting(Expected::ClusterName(manifests::grid_name(cluster)))
             .expecting(Expected::ConsistentId(pod.name_any())),
     )
+}
+
+/// Tells of a grid that began and stopped while no operator was looking.
+fn has_a_founder(founding_record: &DynamicObject) -> bool {
+    let Some(text) = founding_record.data["data"]["record"].as_str() else { return false };
+    serde_json::from_str::<serde_json::Value>(text).map_or(true, |record| record.get("claim") != Some(&json!(null)))
 }
 
 fn replicas(set: &StatefulSet) -> u16 {
@@ -296,6 +303,16 @@ mod tests {
         assert_eq!(revision("ours", "one"), Revision::Current);
         assert_eq!(revision("other", "two"), Revision::Current);
         assert_eq!(read_pod("demo", &pod("demo-0-debug", json!({})), None), None);
+    }
+
+    #[test]
+    fn a_founding_record_shows_a_founder_unless_it_clearly_has_none() {
+        let shows =
+            |data: Value| has_a_founder(&serde_json::from_value(json!({"metadata": {}, "data": data})).unwrap());
+        assert!(!shows(json!({"volumes": ""})));
+        assert!(!shows(json!({"record": r#"{"version":1,"claim":null,"pods":[]}"#})));
+        assert!(shows(json!({"record": r#"{"version":1,"claim":{"consistentId":"demo-2"},"pods":[]}"#})));
+        assert!(shows(json!({"record": r#"{"version":2}"#})) && shows(json!({"record": "{"})));
     }
 
     #[test]

@@ -19,7 +19,7 @@ pub struct Observed {
     pub pods: Vec<Pod>,
     /// Ordered by ordinal. `None` if the cluster keeps its data in memory only.
     pub volumes: Option<Vec<Volume>>,
-    /// Whether the resource has had a grid, or any node knows of one.
+    /// Whether the status, the founding record or any node knows of a grid.
     pub founded: bool,
     /// For how long this operator has seen no pod disappear.
     pub no_deletion_for: Duration,

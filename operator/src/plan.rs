@@ -53,7 +53,7 @@ pub fn plan(cluster: &IgniteCluster, seen: &Observed) -> Step {
         let data = if seen.is_persistent() { Data::Kept } else { Data::Lost };
         return match set.replicas {
             0 => seen.pods.first().map_or(Step::Stopped(data), wait_for),
-            pods => Step::Stop { pods, data },
+            pods => volumes::objection_to_stop(seen).unwrap_or(Step::Stop { pods, data }),
         };
     }
     let split = split(seen);
@@ -63,8 +63,8 @@ pub fn plan(cluster: &IgniteCluster, seen: &Observed) -> Step {
     if set.replicas < fewest_pods {
         return Step::Resize { from: set.replicas, to: fewest_pods };
     }
-    if let Some(step) = volumes::deadlocked_pod(seen).or(split.map(Step::Refuse)) {
-        return step;
+    if let Some(split) = split {
+        return Step::Refuse(split);
     }
     let planner = Planner { name: cluster.name_any(), replicas, set, seen };
     match seen.status() {

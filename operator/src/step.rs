@@ -35,7 +35,7 @@ pub enum Step {
     SetBaseline(Vec<String>),
     /// Deletes a pod of an old revision, which comes back on the current one.
     ReplacePod(String),
-    /// Deletes a pod whose claim was deleted, which comes back with a new one.
+    /// Deletes a drained pod whose claim was deleted, which comes back with a new one.
     ReplaceVolume(String),
     /// Re-forms the metadata group from the first of these survivors that accepts.
     Reform(Vec<String>),
@@ -88,6 +88,8 @@ pub enum Refusal {
     LostPartitions(u64),
     /// No pod that stays has a volume that stays.
     VolumesDeleted,
+    /// These pods' claims were deleted, and are not drained yet.
+    StopWouldLoseData(Vec<String>),
     /// Two pods that are in different grids.
     Split(String, String),
 }
@@ -114,6 +116,7 @@ impl Step {
             Self::Wait(Wait::Rebalance | Wait::Copies) => "Rebalancing",
             Self::Refuse(Refusal::LostPartitions(_)) => "PartitionsLost",
             Self::Refuse(Refusal::VolumesDeleted) => "VolumesDeleted",
+            Self::Refuse(Refusal::StopWouldLoseData(_)) => "StopWouldLoseData",
             Self::Refuse(Refusal::NamesTaken(_)) => "NameTaken",
             Self::Refuse(Refusal::OnlyNode) => "UpdateWouldLoseData",
             Self::Refuse(Refusal::Split(..)) => "SplitCluster",
@@ -205,6 +208,12 @@ impl fmt::Display for Refusal {
                 f,
                 "The claim of every pod was deleted, and each goes with its pod. Scale out to move the data to new \
                  volumes"
+            ),
+            Self::StopWouldLoseData(pods) => write!(
+                f,
+                "Stopping would destroy the volumes of {}, whose claims were deleted. Raise replicas to have them \
+                 drained, or delete those pods to accept the loss",
+                list(pods)
             ),
             Self::Split(one, other) => write!(
                 f,

@@ -34,8 +34,14 @@ pub fn plan(seen: &Observed) -> Option<Step> {
     if let Some(wait) = volumes::awaited(seen) {
         return Some(wait);
     }
-    // A silent pod may be the best survivor, or one that an earlier call re-formed from.
-    let unsettled = |pod: &&Pod| pod.life == Life::Terminating || matches!(pod.process, Process::Silent(_));
+    // A silent pod may be the best survivor, or one that an earlier call re-formed from. So may a restarted node that
+    // has not taken up its log yet, which the others would not ask.
+    let may_be_ahead = |node: &NodeInfo| !has_group(&node) && node.cluster_id.is_some() && node.version >= best.version;
+    let unsettled = |pod: &&Pod| {
+        pod.life == Life::Terminating
+            || matches!(pod.process, Process::Silent(_))
+            || pod.node().is_some_and(may_be_ahead)
+    };
     if let Some(pod) = seen.pods.iter().find(unsettled) {
         return Some(wait_for(pod));
     }

@@ -11,9 +11,9 @@
 
 use firesteel_admin::Status;
 
-use crate::observed::{Life, Observed, Pod, Process, Set, Volume};
+use crate::observed::{Life, Observed, Pod, Set, Volume};
 use crate::resource::Persistence;
-use crate::step::{Step, Wait};
+use crate::step::{Refusal, Step, Wait};
 
 /// Makes the claims go with the resource, or outlive it. The StatefulSet's own retention policy would not do: it
 /// ignores a change while there are no pods, and would take the volumes along if only the StatefulSet were deleted.
@@ -37,11 +37,12 @@ pub fn leftovers(set: Set, seen: &Observed) -> Option<Step> {
     (!pods.is_empty()).then_some(Step::Retire { pods, replicas: set.replicas })
 }
 
-/// A kubelet mounts no deleted claim, and the claim stays for as long as the pod does.
-pub fn deadlocked_pod(seen: &Observed) -> Option<Step> {
-    let never_will = |pod: &&Pod| pod.life != Life::Terminating && pod.process == Process::NeverStarted;
-    let pod = seen.pods.iter().filter(never_will).find(|pod| seen.volume_is_deleted(&pod.name))?;
-    Some(Step::ReplaceVolume(pod.name.clone()))
+/// A deleted claim goes with its pod, so a full stop would destroy what has not been drained off it.
+pub fn objection_to_stop(seen: &Observed) -> Option<Step> {
+    let has_pod = |volume: &Volume| seen.pod(&volume.pod).is_some_and(|pod| pod.life != Life::Terminating);
+    let doomed = seen.volumes().filter(|volume| volume.deleted && has_pod(volume) && seen.may_hold_data(volume));
+    let pods = pods_of(doomed.filter(|volume| !is_spent(&volume.pod, seen.status())));
+    (!pods.is_empty()).then_some(Step::Refuse(Refusal::StopWouldLoseData(pods)))
 }
 
 /// Lowers the number of pods, and retires the volumes of those that go.

@@ -27,6 +27,8 @@ type Folder = (u16, u32);
 enum Stage {
     Terminating,
     Pending,
+    /// It answers, and has not taken up its log yet.
+    Started,
     Searching,
     /// Online, and has not offered the copies on its disk yet.
     Joined,
@@ -147,7 +149,8 @@ impl World {
                 self.claims.insert(n, Claim { folder, remembers: None, made_here: true, deleted: false });
             }
             (None, Some(false)) if wanted => drop(self.pods.insert(n, (Stage::Pending, self.template))),
-            (Some(Stage::Pending), Some(false)) if !self.held.contains(&n) => self.set_stage(n, Stage::Searching),
+            (Some(Stage::Pending), Some(_)) if !self.held.contains(&n) => self.set_stage(n, Stage::Started),
+            (Some(Stage::Started), _) => self.set_stage(n, Stage::Searching),
             _ => {}
         }
     }
@@ -202,7 +205,7 @@ impl World {
             cluster_id: claim.remembers.as_ref().map(|_| "first".into()),
             version: group.version,
             quorum: self.has_quorum() && claim.remembers.as_ref().is_some_and(|old| old.voters == self.group.voters),
-            voters: group.voters.iter().map(voter).collect(),
+            voters: group.voters.iter().filter(|_| self.is_at(n, Stage::Searching)).map(voter).collect(),
             ..NodeInfo::default()
         }
     }
@@ -256,6 +259,10 @@ impl World {
         self.partitions.contains(&folder) || self.group.voters.contains(&folder)
     }
 
+    fn would_take_data_along(&self, n: u16) -> bool {
+        self.is_at(n, Stage::Pending) && self.claims.get(&n).is_some_and(|claim| claim.deleted) && self.is_needed(n)
+    }
+
     /// Fails if the step could lose data, or split the grid.
     fn apply(&mut self, step: &Step) -> Result<(), &'static str> {
         let ordinal = |pod: &String| (0..MOST_PODS).find(|&n| name(n) == *pod).unwrap();
@@ -264,6 +271,9 @@ impl World {
                 (self.set_replicas, self.template) = (Some(*replicas), self.wanted_template)
             }
             Step::UpdateTemplate => self.template = self.wanted_template,
+            Step::Stop { .. } if self.pods.keys().any(|&n| self.would_take_data_along(n)) => {
+                return Err("stopped a pod whose deleted volume was not drained");
+            }
             Step::Stop { .. } => self.set_replicas = Some(0),
             Step::Resize { from, to } if self.claims.range(to..from.max(to)).any(|(_, claim)| !claim.deleted) => {
                 return Err("removed a pod and left its volume to be revived");
@@ -287,7 +297,7 @@ impl World {
             Step::SetBaseline(names) => self.group.baseline = names.iter().map(ordinal).collect(),
             Step::ReplacePod(pod) | Step::ReplaceVolume(pod) => {
                 let n = ordinal(pod);
-                if self.is_at(n, Stage::Searching) && self.claims[&n].deleted && self.is_needed(n) {
+                if self.would_take_data_along(n) {
                     return Err("destroyed a deleted volume before it was drained");
                 }
                 let is_whole = self.group.baseline.iter().all(|&n| self.is_at(n, Stage::Ready));
@@ -376,9 +386,17 @@ fn no_step_gives_up_a_volume_that_counts_and_the_cluster_always_settles() {
         assert_eq!(world.pods, expected, "seed {seed}");
         assert!(world.harmed || world.lost().next().is_none(), "seed {seed} lost data");
     }
-    let reasons =
-        "Stopped RetiringVolumes ReplacingPod ReplacingVolume WaitingForVolumes ReformingGroup PartitionsLost";
-    for reason in reasons.split(' ') {
+    let reasons = [
+        "Stopped",
+        "RetiringVolumes",
+        "ReplacingPod",
+        "ReplacingVolume",
+        "WaitingForVolumes",
+        "ReformingGroup",
+        "PartitionsLost",
+        "StopWouldLoseData",
+    ];
+    for reason in reasons {
         assert!(taken.contains(reason), "no seed led to {reason}");
     }
 }

@@ -42,6 +42,15 @@ mod stopping {
     }
 
     #[test]
+    fn zero_does_not_take_an_undrained_volume_along() {
+        let mut seen = drained();
+        seen.volumes_mut()[2..].iter_mut().for_each(|volume| volume.deleted = true);
+        assert_eq!(next(0, &seen), Step::Refuse(Refusal::StopWouldLoseData(names([2]))));
+        seen.pods[2].life = Life::Terminating;
+        assert_eq!(next(0, &seen), Step::Stop { pods: 5, data: Data::Kept });
+    }
+
+    #[test]
     fn every_volume_gets_a_pod_whatever_the_replicas_are_now() {
         for (replicas, pods) in [(1, 3), (3, 3), (5, 5)] {
             assert_eq!(next(replicas, &stopped(3)), Step::Resize { from: 0, to: pods });
@@ -196,12 +205,23 @@ mod failures {
     }
 
     #[test]
+    fn a_node_that_has_not_taken_up_its_log_is_waited_for_unless_it_is_behind() {
+        let mut seen = restarted(5, 3);
+        seen.node_mut(4).voters.clear();
+        seen.node_mut(4).version += 1;
+        waits_for_pod(next(5, &seen), 4, "has not joined");
+        seen.node_mut(4).version -= 2;
+        assert_eq!(next(5, &seen), Step::Reform(names([3])));
+    }
+
+    #[test]
     fn a_pod_whose_volume_was_lost_keeps_its_seat() {
         let mut seen = persistent(3);
         seen.lose_partitions_with(1);
         awaits(next(3, &seen), &[1]);
         seen.volumes_mut()[1].deleted = true;
-        assert_eq!(next(3, &seen), Step::ReplaceVolume(name(1)));
+        // A pod that is scheduled still starts on a deleted claim, and can then be drained.
+        awaits(next(3, &seen), &[1]);
         // Its new folder has none of the partitions. Resetting them is up to a person.
         seen.volumes_mut()[1].deleted = false;
         (seen.pods[1], seen.status_mut().nodes[1].online) = (pod(1, 3), true);
