@@ -115,8 +115,9 @@ pub trait Store: Send {
     fn logged(&self) -> LogPosition {
         LogPosition(0)
     }
-    /// Why this copy cannot be used: every read fails and every write is ignored until [`Store::reset`]. Damage outlasts
-    /// a restart. If a file was only out of reach, a restart that finds it brings the copy back as last sealed.
+    /// Why this copy cannot be used: every read fails and every write is ignored until [`Store::reset`]. Corruption
+    /// outlasts a restart. If a file was only out of reach, a restart that finds it brings the copy back as last
+    /// sealed.
     fn fault(&self) -> Option<Fault> {
         None
     }
