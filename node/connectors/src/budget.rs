@@ -1,14 +1,14 @@
-//! The memory that all connections share, in three pools so that no wait can go round in a circle.
+//! The memory that all connections share, in four pools so that no wait can go round in a circle.
 //!
 //! - **Batches** is what makes pipelining fast: grown buffers, and many requests in flight. Nobody waits for it. A
 //!   connection that gets none goes on with its smallest buffers, one request at a time.
 //! - **Requests** is for a request that its connection's buffer cannot hold. It waits for its whole size at once.
 //! - **Replies** is for a reply that the first pool has no room for. Its size shows only once it has been read, so a
 //!   reply that outgrows its [`Room`] is dropped, waits for that size, and is read again.
+//! - **Cursors** is for what open scans have read ahead. Only a new scan waits for it.
 //!
-//! A request may hold memory of the second pool while it waits for the third, but never waits for a pool of which it
-//! holds any. Waiting is first come, first served. What remains is the client that takes its time: see
-//! [`Grant::is_wanted`].
+//! A request may hold memory of other pools while it waits for the third, but none of that one. Waiting is first come,
+//! first served. What remains is the client that takes its time, which its connection closes when others wait.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -21,7 +21,7 @@ use tokio::time::Instant;
 /// Keeps a reply's length within the protocol's 31 bits, however large the node.
 const MAX_REPLY_BYTES: usize = 256 << 20;
 /// No one buffer takes more than this part of the pool for batches.
-const BATCH_SHARES: usize = 8;
+const BATCH_SHARES: usize = 4;
 /// How long a pool counts as short after it has refused someone. Longer than a connection takes to look.
 const SHORTAGE: Duration = Duration::from_secs(2);
 
@@ -29,31 +29,69 @@ pub(crate) struct Budget {
     pub batches: Arc<Pool>,
     pub requests: Arc<Pool>,
     pub replies: Arc<Pool>,
+    pub cursors: Arc<Pool>,
 }
 
 impl Budget {
     pub fn new(bytes: usize) -> Self {
-        let quarter = bytes / 4;
+        let (quarter, eighth) = (bytes / 4, bytes / 8);
         Self {
-            batches: Pool::new(quarter, quarter / BATCH_SHARES),
+            batches: Pool::new(eighth, eighth / BATCH_SHARES),
             requests: Pool::new(quarter, quarter),
             replies: Pool::new(2 * quarter, MAX_REPLY_BYTES.min(2 * quarter)),
+            cursors: Pool::new(eighth, eighth),
         }
     }
 
     pub fn used(&self) -> usize {
-        [&self.batches, &self.requests, &self.replies].iter().map(|pool| pool.used.load(SeqCst)).sum()
+        [&self.batches, &self.requests, &self.replies, &self.cursors].iter().map(|pool| pool.used.load(SeqCst)).sum()
     }
 
     /// For how long some request or reply has been waiting, without a break.
     pub fn congested_for(&self) -> Duration {
-        let queues = [&self.requests, &self.replies].into_iter().filter(|pool| pool.waiting.load(SeqCst) > 0);
+        let queues = [&self.requests, &self.replies].into_iter().filter(|pool| pool.waiting.count() > 0);
         queues.filter_map(|pool| Some(pool.queue_began.lock().as_ref()?.elapsed())).max().unwrap_or_default()
     }
 
-    /// Room for one reply, as yet of no size.
-    pub fn room(&self) -> Room<'_> {
-        Room { budget: self, grant: self.batches.nothing() }
+    /// The most that one reply may take.
+    pub fn largest_reply(&self) -> usize {
+        self.replies.largest
+    }
+
+    /// Room for one reply, as yet of no size. It joins its connection's `waiters` whenever it has to wait.
+    pub fn room<'a>(&'a self, waiters: &'a Waiters) -> Room<'a> {
+        Room { budget: self, waiters, grant: self.batches.nothing() }
+    }
+
+    /// Whether anyone waits for this grant's pool, other than the `own` replies of its connection.
+    pub fn holds_up_others(&self, grant: &Grant, own: &Waiters) -> bool {
+        let own = if Arc::ptr_eq(&grant.pool, &self.replies) { own.count() } else { 0 };
+        grant.bytes > 0 && grant.pool.waiting.count() > own
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Waiters(AtomicUsize);
+
+/// One of the [`Waiters`], until it is dropped.
+struct Waiter<'a> {
+    among: &'a Waiters,
+    is_first: bool,
+}
+
+impl Waiters {
+    fn count(&self) -> usize {
+        self.0.load(SeqCst)
+    }
+
+    fn join(&self) -> Waiter<'_> {
+        Waiter { among: self, is_first: self.0.fetch_add(1, SeqCst) == 0 }
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.among.0.fetch_sub(1, SeqCst);
     }
 }
 
@@ -62,7 +100,7 @@ pub(crate) struct Pool {
     /// The most that one grant may ask for.
     pub largest: usize,
     used: AtomicUsize,
-    waiting: AtomicUsize,
+    waiting: Waiters,
     /// Held by the first of those that wait. It is fair, and so is their queue.
     line: tokio::sync::Mutex<()>,
     freed: Notify,
@@ -82,17 +120,11 @@ impl Pool {
 
     /// Waits its turn. `bytes` must not be over [`Self::largest`], and the caller must hold nothing of this pool.
     pub async fn take(self: Arc<Self>, bytes: usize) -> Grant {
-        struct Waiting<'a>(&'a AtomicUsize);
-        impl Drop for Waiting<'_> {
-            fn drop(&mut self) {
-                self.0.fetch_sub(1, SeqCst);
-            }
-        }
         assert!(bytes <= self.largest, "waiting for more than the pool will ever have");
-        if self.waiting.fetch_add(1, SeqCst) == 0 {
+        let waiter = self.waiting.join();
+        if waiter.is_first {
             *self.queue_began.lock() = Some(Instant::now());
         }
-        let _waiting = Waiting(&self.waiting);
         let _first = self.line.lock().await;
         while !self.add_within_limit(bytes) {
             self.freed.notified().await;
@@ -128,7 +160,7 @@ impl Grant {
         if bytes <= self.bytes || bytes > self.pool.largest {
             return bytes <= self.bytes;
         }
-        let granted = self.pool.waiting.load(SeqCst) == 0 && self.pool.add_within_limit(bytes - self.bytes);
+        let granted = self.pool.waiting.count() == 0 && self.pool.add_within_limit(bytes - self.bytes);
         if granted {
             self.bytes = bytes;
         } else {
@@ -143,29 +175,21 @@ impl Grant {
             self.pool.used.fetch_add(bytes - self.bytes, SeqCst);
         } else if bytes < self.bytes {
             self.pool.used.fetch_sub(self.bytes - bytes, SeqCst);
-            if self.pool.waiting.load(SeqCst) > 0 {
+            if self.pool.waiting.count() > 0 {
                 self.pool.freed.notify_one();
             }
         }
         self.bytes = bytes;
     }
 
-    /// Moves some of it to a grant of its own.
-    pub fn split_off(&mut self, bytes: usize) -> Self {
-        self.set(self.bytes.max(bytes));
-        self.bytes -= bytes;
-        Self { pool: self.pool.clone(), bytes }
-    }
-
-    /// Whether others go without while this is held. Its connection then gives back what it can, and is closed if its
-    /// client holds up the rest.
+    /// Whether its pool has lately refused someone. The connection then gives back what it can.
     pub fn is_wanted(&self) -> bool {
-        self.is_awaited() || (self.bytes > 0 && self.pool.refused_at.lock().is_some_and(|at| at.elapsed() < SHORTAGE))
+        self.bytes > 0 && self.pool.refused_at.lock().is_some_and(|at| at.elapsed() < SHORTAGE)
     }
 
-    /// Whether others cannot go on at all while this is held.
+    /// Whether its pool is overdrawn, or has anyone waiting.
     pub fn is_awaited(&self) -> bool {
-        self.bytes > 0 && self.pool.waiting.load(SeqCst) > 0
+        self.pool.waiting.count() > 0 || self.pool.is_overdrawn()
     }
 }
 
@@ -178,6 +202,7 @@ impl Drop for Grant {
 /// The memory in which one reply is put together.
 pub(crate) struct Room<'a> {
     budget: &'a Budget,
+    waiters: &'a Waiters,
     grant: Grant,
 }
 
@@ -198,7 +223,7 @@ impl Room<'_> {
     }
 
     pub fn largest(&self) -> usize {
-        self.budget.replies.largest
+        self.budget.largest_reply()
     }
 
     pub fn check(&self, needed: usize) -> Result<(), NeverFits> {
@@ -225,21 +250,17 @@ impl Room<'_> {
         self.check(bytes)?;
         if !self.fits(bytes) {
             self.grant.set(0);
+            let _waiter = self.waiters.join();
             // Boxed, or every request's future would be larger by this rare wait.
             self.grant = Box::pin(self.budget.replies.clone().take(bytes)).await;
         }
         Ok(())
     }
 
-    /// A grant for memory that may be held for ever. That may fill half of the pool for batches and no more; the rest
-    /// comes out of this room.
-    pub fn set_aside(&mut self, bytes: usize) -> Grant {
-        let batches = &self.budget.batches;
-        let mut grant = batches.nothing();
-        if batches.used.load(SeqCst) + bytes <= batches.limit / 2 && grant.try_grow(bytes) {
-            return grant;
-        }
-        self.grant.split_off(bytes)
+    /// As [`Self::fits`], for memory that is only nice to have. It leaves half of the pool to those that need theirs.
+    pub fn fits_easily(&mut self, bytes: usize) -> bool {
+        let replies = &self.budget.replies;
+        replies.used.load(SeqCst) + bytes <= replies.limit / 2 && self.fits(bytes)
     }
 
     /// The grant for a finished reply, whether or not it has kept within the room.
@@ -262,7 +283,7 @@ mod tests {
     async fn waiting_is_first_come_first_served_and_may_be_given_up() {
         let pool = Pool::new(100, 100);
         let mut held = pool.clone().take(60).await;
-        assert!(!held.is_wanted());
+        assert!(!held.is_awaited());
         let [mut large, mut impatient, mut small] = [100, 100, 10].map(|bytes| pool.clone().take(bytes).boxed());
         for waiter in [&mut large, &mut impatient, &mut small] {
             assert!(waiter.now_or_never().is_none());
@@ -273,16 +294,18 @@ mod tests {
         assert!((&mut small).now_or_never().is_none());
         drop(large.await);
         drop(small.await);
-        assert_eq!((pool.used.load(SeqCst), pool.waiting.load(SeqCst)), (0, 0));
+        assert_eq!((pool.used.load(SeqCst), pool.waiting.count()), (0, 0));
     }
 
     #[tokio::test]
     async fn a_small_reply_passes_large_ones_that_wait() {
         let budget = Budget::new(3200);
-        let (mut first, mut second, mut small) = (budget.room(), budget.room(), budget.room());
+        let (ours, theirs) = Default::default();
+        let (mut first, mut second, mut small) = (budget.room(&ours), budget.room(&ours), budget.room(&theirs));
         assert!(first.fits(50) && first.fits(1000) && budget.used() == 1000);
         let mut waiting = second.wait_for(1000).boxed();
         assert!((&mut waiting).now_or_never().is_none());
+        assert!(budget.holds_up_others(&first.grant, &theirs) && !budget.holds_up_others(&first.grant, &ours));
         assert!(small.fits(100) && !small.fits(101));
         assert!(small.wait_for(1601).await.is_err());
 

@@ -229,12 +229,17 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         }
     }
 
-    /// A client that moves a byte now and then never stalls, so it is held to moving all that was waiting for it.
+    /// A client that moves a byte now and then never stalls, so while others wait it is held to moving all that was
+    /// waiting for it. If they merely go slower for want of its memory, it only has to move.
     fn next_debt(&self) -> Result<Option<Debt>, Ending> {
-        if !self.inbox.is_wanted() && !self.requests.is_wanted() {
+        let Session { port: Port { config, budget, .. }, waiters, .. } = self.requests.session;
+        let grants = || self.inbox.grants().chain(self.requests.grants());
+        if self.quiet_for > config.hoarding_timeout && grants().any(Grant::is_wanted) {
+            return Err(Ending::Hoarding(self.quiet_for));
+        }
+        if !grants().any(|grant| budget.holds_up_others(grant, waiters)) {
             return Ok(None);
         }
-        let Port { config, budget, .. } = self.requests.session.port;
         let Some(mut debt) = self.debt.filter(|debt| debt.paid < debt.bytes) else {
             let unread = if self.inbox.is_mid_request() { self.inbox.missing_bytes() } else { 0 };
             return Ok(Some(Debt { bytes: unread + self.requests.reply_bytes(), paid: 0, age: Duration::ZERO }));
@@ -332,9 +337,7 @@ impl<'a> Requests<'a> {
         let (session, op) = (self.session, Op::from_code(code));
         let bytes = body.as_ref().map_or(0, |body| body.len());
         let started = match (body, single_key::Shape::of(op)) {
-            (Ok(body), Some(shape)) => {
-                shape.start(session.port, &mut self.recent_cache, now, body, &mut self.outbox, id)
-            }
+            (Ok(body), Some(shape)) => shape.start(session, &mut self.recent_cache, now, body, &mut self.outbox, id),
             (Ok(_), None) if op == Op::Unsupported => Err(op::refusal(code)),
             (Ok(body), None) => Ok(Some(session.start(op, body))),
             (Err(TooLarge { bytes, limit }), _) => {
@@ -411,9 +414,9 @@ impl<'a> Requests<'a> {
         self.outbox.unsent_bytes() + self.waiting_replies().map(|charged| charged.reply.bytes()).sum::<usize>()
     }
 
-    fn is_wanted(&self) -> bool {
-        let grants = self.waiting_replies().filter_map(|charged| charged.grant.as_ref());
-        self.outbox.is_wanted() || grants.chain([&self.grant]).any(Grant::is_wanted)
+    fn grants(&self) -> impl Iterator<Item = &Grant> {
+        let waiting = self.waiting_replies().filter_map(|charged| charged.grant.as_ref());
+        waiting.chain(self.outbox.grants()).chain([&self.grant])
     }
 
     /// Whether anything is held that an idle connection should not hold.

@@ -168,8 +168,9 @@ impl Inbox {
         (self.start < self.buffer.len() || self.to_discard > 0) && !matches!(self.large, Large::Waiting(_))
     }
 
-    pub fn is_wanted(&self) -> bool {
-        self.grant.is_wanted() || matches!(&self.large, Large::Arriving(grant) if grant.is_wanted())
+    pub fn grants(&self) -> impl Iterator<Item = &Grant> {
+        let large = if let Large::Arriving(grant) = &self.large { Some(grant) } else { None };
+        large.into_iter().chain([&self.grant])
     }
 
     /// Whether the buffer is larger than an idle connection's.

@@ -45,13 +45,13 @@ pub(super) struct ValueSize(AtomicUsize);
 
 impl ValueSize {
     pub fn new(budget: &Budget) -> Self {
-        Self(slice_bytes(&budget.room()).into())
+        Self(slice_bytes(budget.largest_reply()).into())
     }
 }
 
 /// Small enough to come from the pool for batches.
-fn slice_bytes(room: &Room) -> usize {
-    MAX_SLICE_BYTES.min(room.largest() / 32)
+fn slice_bytes(largest_reply: usize) -> usize {
+    MAX_SLICE_BYTES.min(largest_reply / 32)
 }
 
 /// The part of a checked list that has not run yet.
@@ -84,7 +84,7 @@ impl<'a> KeyList<'a> {
 
     /// Makes room for slices that bring no values back, and returns their length.
     async fn make_room(&self, room: &mut Room<'_>) -> Result<usize, Failure> {
-        let slice = (slice_bytes(room) / OP_BYTES).clamp(1, KEYS_PER_SLICE);
+        let slice = (slice_bytes(room.largest()) / OP_BYTES).clamp(1, KEYS_PER_SLICE);
         room.wait_for(slice.min(self.left) * OP_BYTES).await?;
         Ok(slice)
     }
@@ -144,7 +144,7 @@ async fn gather(
     room: &mut Room<'_>,
     size: &ValueSize,
 ) -> Result<Gathered, Failure> {
-    let (keys, slice_bytes) = (list.left, slice_bytes(room));
+    let (keys, slice_bytes) = (list.left, slice_bytes(room.largest()));
     let remembered = keys * REMEMBERED_KEY_BYTES;
     room.check(remembered)?;
     let outgrown = |bytes: usize, keys_done: usize| {

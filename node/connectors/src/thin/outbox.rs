@@ -202,8 +202,8 @@ impl Outbox {
         self.buffer.capacity() > MIN_CAPACITY
     }
 
-    pub fn is_wanted(&self) -> bool {
-        self.grant.is_wanted() || self.tail.as_ref().is_some_and(|tail| tail.grant.is_wanted())
+    pub fn grants(&self) -> impl Iterator<Item = &Grant> {
+        self.tail.iter().map(|tail| &tail.grant).chain([&self.grant])
     }
 
     /// Gives back what has not been needed since the last call or, if others want it, all that is not needed now.

@@ -1,14 +1,14 @@
 //! Scans, and the cursors through which a client takes them page by page.
 //!
 //! A cursor belongs to its connection. It is freed with its last page, by the client, or with the connection. It holds
-//! the entries that it has read ahead, so one that lies unused is also freed when others wait for that memory.
+//! the entries that it has read ahead, so one that lies unused is also freed when new scans wait for that memory.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use firesteel_binary::{Reader, code};
-use firesteel_grid::{Grid, Scan, ScanScope};
+use firesteel_grid::{Scan, ScanScope};
 use tokio::time::Instant;
 
 use super::caches;
@@ -17,9 +17,12 @@ use super::reply::{Parts, Reply};
 use super::session::Answer;
 use crate::budget::{Grant, Room};
 use crate::encode::Encode;
+use crate::server::Port;
 
 /// A page ends with the entry that takes it past this, or past less on a node with little memory.
 const MAX_PAGE_BYTES: usize = 16 << 20;
+/// The same while memory is short. It is about what one partition sends at a time, and so what a cursor reads ahead.
+const SMALL_PAGE_BYTES: usize = 256 << 10;
 
 struct Cursor {
     /// Locked while a page is fetched, so that pages asked for together are taken one after the other.
@@ -30,17 +33,22 @@ struct Cursor {
 struct Progress {
     scan: Scan,
     /// For what the scan holds between pages.
-    grant: Option<Grant>,
+    grant: Grant,
     used: Instant,
 }
 
-fn page_bytes(room: &Room) -> usize {
-    MAX_PAGE_BYTES.min(room.largest() / 16)
-}
-
-/// A page is fetched in rounds, the last of which may bring as much again, and then it is encoded.
-async fn make_room(room: &mut Room<'_>) -> Result<(), Failure> {
-    Ok(room.wait_for(3 * page_bytes(room)).await?)
+/// Makes room for a page, and returns the bytes at which that should end. The room is held while a partition fails
+/// over, so only a few pages at a time get much.
+async fn make_room(room: &mut Room<'_>) -> Result<usize, Failure> {
+    // A page is fetched in rounds, the last of which may bring as much again, and then it is encoded.
+    const COPIES: usize = 3;
+    let large = MAX_PAGE_BYTES.min(room.largest() / 16);
+    if room.fits_easily(COPIES * large) {
+        return Ok(large);
+    }
+    let small = SMALL_PAGE_BYTES.min(large);
+    room.wait_for(COPIES * small).await?;
+    Ok(small)
 }
 
 /// The open cursors of one connection. Only its task takes the lock, which is there to make its futures `Send`.
@@ -88,11 +96,11 @@ impl Cursors {
 
     /// Closes the cursors that have lain unused for this long, if others wait for their memory.
     pub fn close_abandoned(&self, patience: Duration) {
-        let is_abandoned =
-            |idle: &Progress| idle.grant.as_ref().is_some_and(Grant::is_awaited) && idle.used.elapsed() >= patience;
+        let is_stale = |idle: &Progress| idle.grant.is_awaited() && idle.used.elapsed() >= patience;
         let table = &mut *self.table.lock();
         let before = table.open.len();
-        table.open.retain(|_, cursor| !cursor.progress.try_lock().is_ok_and(|idle| is_abandoned(&idle)));
+        // A request for a page has its own handle on the cursor, also while it waits for room.
+        table.open.retain(|_, cursor| !Arc::get_mut(cursor).is_some_and(|idle| is_stale(idle.progress.get_mut())));
         table.any_abandoned |= table.open.len() < before;
     }
 
@@ -100,10 +108,11 @@ impl Cursors {
     async fn page(&self, id: i64, mut head: Vec<u8>, room: &mut Room<'_>) -> Answer {
         let cursor = self.get(id)?;
         let progress = &mut *cursor.progress.lock().await;
+        progress.scan.limit_bytes(make_room(room).await?);
         // The Java and Node.js clients take an empty page for the end. The grid gives none before that.
         let page = progress.scan.next_page(cursor.page_size).await;
-        (progress.grant, progress.used) = (None, Instant::now());
-        progress.grant = Some(room.set_aside(progress.scan.held_bytes()));
+        progress.used = Instant::now();
+        progress.grant.set(progress.scan.held_bytes());
         let page = page?;
         head.i32(page.entries.len() as i32);
         let mut payload = Parts::starting_with(head);
@@ -126,8 +135,8 @@ impl Table {
     }
 }
 
-pub(super) async fn open(grid: &Grid, cursors: &Cursors, room: &mut Room<'_>, body: &mut Reader<'_>) -> Answer {
-    let cache = caches::named_in(grid, body).await?;
+pub(super) async fn open(port: &Port, cursors: &Cursors, room: &mut Room<'_>, body: &mut Reader<'_>) -> Answer {
+    let cache = caches::named_in(&port.grid, body).await?;
     if body.value()? != [code::NULL] {
         return Err(Failure::unsupported("scan filters, which are Java or .NET code; filter on the client"));
     }
@@ -140,19 +149,17 @@ pub(super) async fn open(grid: &Grid, cursors: &Cursors, room: &mut Room<'_>, bo
         (_, true) => ScanScope::Local,
         (_, false) => ScanScope::All,
     };
-    make_room(room).await?;
-    let mut scan = cache.scan(scope)?;
-    scan.limit_bytes(page_bytes(room));
-    let id =
-        cursors.add(Cursor { progress: Progress { scan, grant: None, used: Instant::now() }.into(), page_size })?;
+    let pool = port.budget.cursors.clone();
+    let bytes = SMALL_PAGE_BYTES.min(pool.largest / 2);
+    let grant = pool.take(bytes).await;
+    let scan = cache.scan(scope)?;
+    let id = cursors.add(Cursor { progress: Progress { scan, grant, used: Instant::now() }.into(), page_size })?;
     // After a failure the client never learns the id, so it could not close the cursor.
     cursors.page(id, id.to_le_bytes().into(), room).await.inspect_err(|_| drop(cursors.remove(id)))
 }
 
 pub(super) async fn next_page(cursors: &Cursors, room: &mut Room<'_>, body: &mut Reader<'_>) -> Answer {
-    let id = body.i64()?;
-    make_room(room).await?;
-    cursors.page(id, Vec::new(), room).await
+    cursors.page(body.i64()?, Vec::new(), room).await
 }
 
 pub(super) fn close(cursors: &Cursors, body: &mut Reader) -> Answer {

@@ -13,7 +13,7 @@ use super::protocol::Protocol;
 use super::reply::{Charged, Reply, SMALL_REPLY_BYTES};
 use super::scan::Cursors;
 use super::{caches, cluster, multi_key, partitions, scan, types};
-use crate::budget::Room;
+use crate::budget::{Room, Waiters};
 use crate::encode::Encode;
 use crate::server::Port;
 
@@ -25,6 +25,8 @@ pub(super) struct Session<'a> {
     pub port: &'a Port,
     pub protocol: Protocol,
     pub cursors: Cursors,
+    /// Its replies that wait for memory.
+    pub waiters: Waiters,
     value_size: ValueSize,
 }
 
@@ -34,6 +36,7 @@ impl<'a> Session<'a> {
             port,
             protocol,
             cursors: Cursors::new(port.config.max_cursors),
+            waiters: Waiters::default(),
             value_size: ValueSize::new(&port.budget),
         }
     }
@@ -48,7 +51,7 @@ impl<'a> Session<'a> {
     }
 
     async fn answer_within_budget(&self, op: Op, request: Bytes) -> ChargedAnswer {
-        let mut room = self.port.budget.room();
+        let mut room = self.port.budget.room(&self.waiters);
         loop {
             let reply = self.answer(op, &request, &mut room).await?;
             let bytes = reply.bytes();
@@ -85,7 +88,7 @@ impl<'a> Session<'a> {
             Op::DestroyCache => caches::destroy(grid, body).await,
             Op::GetPartitions => partitions::map(grid, room, body),
 
-            Op::Scan => scan::open(grid, &self.cursors, room, body).await,
+            Op::Scan => scan::open(self.port, &self.cursors, room, body).await,
             Op::ScanPage => scan::next_page(&self.cursors, room, body).await,
             Op::CloseResource => scan::close(&self.cursors, body),
 

@@ -10,9 +10,8 @@ use super::header::{CacheHeader, read_key, read_value};
 use super::op::Op;
 use super::outbox::Outbox;
 use super::reply::{Charged, Reply, SMALL_REPLY_BYTES};
-use super::session::ChargedAnswer;
+use super::session::{ChargedAnswer, Session};
 use crate::budget::Room;
-use crate::server::Port;
 
 /// The cache that a connection used last, with its id, so that the next request need not look it up.
 pub(super) type RecentCache = Option<(i32, Cache)>;
@@ -72,7 +71,7 @@ impl Shape {
     #[inline]
     pub fn start<'a>(
         self,
-        port: &'a Port,
+        session: &'a Session<'a>,
         recent: &mut RecentCache,
         now: Moment,
         body: &[u8],
@@ -104,7 +103,7 @@ impl Shape {
         let op = KeyOp { key, action, expiry };
 
         if recent.as_ref().is_none_or(|(id, _)| *id != cache_id) {
-            *recent = port.grid.cache(cache_id).map(|cache| (cache_id, cache));
+            *recent = session.grid().cache(cache_id).map(|cache| (cache_id, cache));
         }
         // A get that the outbox has no room for is done again the slow way, which can wait.
         let send = |outcome: Outcome<&[u8]>| {
@@ -116,23 +115,23 @@ impl Shape {
             is_sent
         };
         if let Some((_, cache)) = recent
-            && !(self.takes_value() && port.budget.batches.is_overdrawn())
+            && !(self.takes_value() && session.port.budget.batches.is_overdrawn())
             && cache.try_execute(now, &op, send) == Some(true)
         {
             return Ok(None);
         }
-        Ok(Some(self.start_slowly(port, recent, cache_id, &op)))
+        Ok(Some(self.start_slowly(session, recent, cache_id, &op)))
     }
 
     fn start_slowly<'a>(
         self,
-        port: &'a Port,
+        session: &'a Session<'a>,
         recent: &mut RecentCache,
         cache_id: i32,
         op: &KeyOp<&[u8]>,
     ) -> BoxFuture<'a, ChargedAnswer> {
         // The handle may have been refused because its cache was destroyed, and another of that name may exist by now.
-        let (grid, budget) = (&port.grid, &*port.budget);
+        let (grid, budget) = (session.grid(), &*session.port.budget);
         let cache = grid.cache(cache_id);
         *recent = cache.clone().map(|cache| (cache_id, cache));
         let op = to_owned(op);
@@ -151,7 +150,7 @@ impl Shape {
             if bytes <= SMALL_REPLY_BYTES {
                 return Ok(Charged::small(reply));
             }
-            let mut room = budget.room();
+            let mut room = budget.room(&session.waiters);
             match again {
                 Some(op) if !room.fits(bytes) => {
                     drop(reply);

@@ -95,8 +95,12 @@ async fn stalled_readers_hold_up_no_small_request() {
 #[tokio::test]
 async fn a_reader_that_trickles_is_closed_when_others_wait() {
     let node = filled(Duration::from_secs(1)).await;
-    let mut slow = greedy(&node).await;
-    // Its own later requests wait for the memory too.
+    let (mut slow, mut other) = (greedy(&node).await, node.connect().await);
+    let served = tokio::spawn(async move {
+        loop {
+            assert!(other.call(GET_ALL, &[&keys(30)]).await == Ok(entries(30)));
+        }
+    });
     soon(async {
         while node.metric("connections_dropped_total", "hoarding") == 0.0 {
             slow.stream.read_exact(&mut [0; 100]).await.unwrap();
@@ -104,7 +108,34 @@ async fn a_reader_that_trickles_is_closed_when_others_wait() {
         }
     })
     .await;
+    served.abort();
+    drop(slow);
     node.await_metric("buffer_bytes", "thin", 0.0).await;
+}
+
+#[tokio::test]
+async fn a_client_that_holds_up_only_itself_is_left_alone() {
+    let node = filled(Duration::from_secs(2)).await;
+    let mut slow = greedy(&node).await;
+    // Its own later requests wait for the memory all this time.
+    for _ in 0..50 {
+        soon(slow.stream.read_exact(&mut [0; 100_000])).await.unwrap();
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    assert_eq!(node.metric("connections_dropped_total", "hoarding"), 0.0);
+}
+
+#[tokio::test]
+async fn a_scan_of_values_larger_than_its_pages_finishes() {
+    let node = filled(NEVER).await;
+    let mut client = node.connect().await;
+    for key in 100..110 {
+        client.put(key, &bytes(&vec![1; 3 * MEBIBYTE / 2])).await;
+    }
+    let first = client.call(SCAN, &[&scan(1)]).await.unwrap();
+    for left in (1..74).rev() {
+        assert_eq!(client.call(SCAN_PAGE, &[&first[..8]]).await.unwrap().last(), Some(&u8::from(left > 1)));
+    }
 }
 
 #[tokio::test]
@@ -169,16 +200,16 @@ async fn unused_cursors_make_way() {
     let node = filled(Duration::from_secs(1)).await;
     let mut client = node.connect().await;
     // Each reads at least one value ahead, so they cannot all stay.
-    for _ in 0..50 {
+    for _ in 0..12 {
         client.call(SCAN, &[&scan(1)]).await.unwrap();
         assert!(held(&node) <= BUDGET);
     }
     let mut closed = 0;
-    for id in 1..=50_i64 {
+    for id in 1..=12_i64 {
         if let Err(failure) = client.call(0, &[&id.to_le_bytes()]).await {
             assert_fails(Err(failure), 1011, "the node was short of memory");
             closed += 1;
         }
     }
-    assert!((1..50).contains(&closed), "{closed}");
+    assert!((1..12).contains(&closed), "{closed}");
 }
