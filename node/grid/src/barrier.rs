@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use firesteel_metadata::NodeId;
 use firesteel_replication::{Envelope, RequestId};
-use firesteel_storage::{Disk, LogPosition, Pressure};
+use firesteel_storage::{Disk, LogPosition};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -113,10 +113,10 @@ pub(crate) async fn sync_on_request(node: Arc<Node>) {
         let sync = firesteel_cluster::run_blocking(move || {
             disk.write_log();
             disk.sync_log();
-            disk.pressure() != Pressure::Stuck
         });
-        if sync.await.is_ok_and(|synced| synced) {
-            unsynced.into_iter().for_each(|(position, outgoing)| barrier.send_after(&node, position, outgoing));
-        }
+        // What was synced is all that counts, whatever became of the attempt.
+        let _ = sync.await;
+        let synced = unsynced.into_iter().filter(|(position, _)| *position <= barrier.disk.synced());
+        synced.for_each(|(position, outgoing)| barrier.send_after(&node, position, outgoing));
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use firesteel_metadata::PartitionId;
-use firesteel_storage::Pressure;
+use firesteel_storage::{Disk, Pressure};
 use tokio::time::{MissedTickBehavior, interval};
 
 use crate::Moment;
@@ -87,6 +87,7 @@ fn tick(node: &Node, table: &LocalTable, partition: &mut Partition, now: Moment)
     if partition.replica.serving().is_ok()
         && let Some(due) = partition.replica.content().store().due_through(wall)
         && partition.may_change(node, now.instant).is_ok()
+        && !table.disk().is_some_and(Disk::is_behind)
         && !matches!(table.worst_strain(node, partition), Some((Strain::DiskBusy | Strain::DiskStuck, _)))
     {
         partition.order_own(node, Change::Expire(due));

@@ -111,16 +111,19 @@ impl Scan {
                 }
             });
         }
-        let replies = try_join_all(asks).await?;
-        self.ahead.drain(..replies.len());
-        let mut bytes = 0;
-        for (partition, entries, more) in replies {
-            if let Some(last) = entries.last().filter(|_| more) {
-                self.ahead.push_front((partition, Some(Bytes::copy_from_slice(last.key()))));
+        let (mut unfinished, mut bytes) = (Vec::new(), 0);
+        for (partition, entries, more) in try_join_all(asks).await? {
+            // Large values can make a round far more than a page. The rest is asked for again rather than held.
+            if bytes >= self.page_bytes.max(ROUND_BYTES) {
+                break;
             }
+            self.ahead.pop_front();
+            unfinished
+                .extend(entries.last().filter(|_| more).map(|last| (partition, Bytes::copy_from_slice(last.key()))));
             bytes += entries.iter().map(Entry::bytes).sum::<usize>();
             self.fetched.extend(entries);
         }
+        unfinished.into_iter().for_each(|(partition, last)| self.ahead.push_front((partition, Some(last))));
         self.at_once =
             if bytes < ROUND_BYTES { self.at_once * 2 } else { self.at_once / 2 }.clamp(1, MAX_PARTITIONS_AT_ONCE);
         Ok(())

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 
 use firesteel_metadata::{Assignment, Epoch, NodeId, PartitionId, Table, TableId};
 use firesteel_replication::Content;
-use firesteel_storage::{Backing, Region, SlotName};
+use firesteel_storage::{Backing, Disk, Region, SlotName};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::condition::Strain;
@@ -55,7 +55,14 @@ impl LocalTable {
     }
 
     pub fn is_on_disk(&self) -> bool {
-        matches!(self.region.backing(), Backing::Swap(_) | Backing::Persistent(_))
+        self.disk().is_some()
+    }
+
+    pub fn disk(&self) -> Option<&Disk> {
+        match self.region.backing() {
+            Backing::Swap(disk) | Backing::Persistent(disk) => Some(disk),
+            Backing::Refuse | Backing::Evict => None,
+        }
     }
 
     /// The region's strain on this node. If it has changed, the peers are told.

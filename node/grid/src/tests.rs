@@ -355,3 +355,22 @@ async fn a_stray_write_from_an_earlier_term_is_not_applied() {
     assert!(matches!(reply, Some(Reply::Blocked(Obstacle::NotPrimary))));
     assert_eq!(caches[0].execute(get(key)).await.unwrap(), Outcome::Value(Some(int(2))));
 }
+
+#[tokio::test]
+async fn a_scan_of_large_values_holds_little_more_than_a_page() {
+    const VALUE_BYTES: usize = 1 << 20;
+    let (_grids, caches) = start(1, 0, GridConfig::default).await;
+    // The empty partitions before these make the scan ask many at once.
+    caches[0].execute_all((100..130).map(|key| put(key, array(VALUE_BYTES))).collect()).await.unwrap();
+    let (mut scan, mut keys) = (caches[0].scan(ScanScope::All).unwrap(), BTreeSet::new());
+    scan.limit_bytes(2 * VALUE_BYTES);
+    loop {
+        let page = scan.next_page(1).await.unwrap();
+        assert!(page.entries.iter().all(|entry| keys.insert(entry.key().to_vec())));
+        assert!(scan.held_bytes() < 3 * VALUE_BYTES, "{} bytes are held", scan.held_bytes());
+        if !page.more {
+            break;
+        }
+    }
+    assert_eq!(keys.len(), 30);
+}
