@@ -86,9 +86,14 @@ fn storm(world: &mut World) -> Result<()> {
     if world.setup.is_persistent() {
         faults.extend(crashes.iter().cycle().take(12));
     }
-    let (faults, machines) = (some_of(world, &faults), shuffled_machines(world));
+    let (mut faults, machines) = (some_of(world, &faults), shuffled_machines(world));
+    if faults.iter().any(|fault| CUTS.contains(fault)) && world.rng.random_bool(0.25) {
+        // Partitions move while requests and their answers are stuck in links.
+        faults = vec![OneWayCut, PartialCut, BaselineChange, BaselineChange];
+    }
     let mut havoc = Havoc::new(world);
     havoc.may_lose_tails = may_lose_tails;
+    havoc.stir()?;
     for _ in 0..havoc.world.rng.random_range(3..=12) {
         if havoc.world.rng.random_bool(0.003) {
             inflict_one(&mut havoc, &[MetadataFlood], &machines)?;
@@ -144,9 +149,7 @@ fn massacre(world: &mut World) -> Result<()> {
         deaths.push(LostDisk);
     }
     let mut havoc = Havoc::new(world);
-    // Die with writes under way.
-    havoc.world.workload.burst(10);
-    havoc.world.run_for(millis(50))?;
+    havoc.stir()?;
     for &victim in &victims {
         inflict_one(&mut havoc, &deaths, &[victim])?;
     }

@@ -16,9 +16,9 @@ use crate::network::{self, Link};
 use crate::setup::{Storage, Wiring, name, pick};
 use crate::world::World;
 
-/// The requests that follow a fault, which span about one lease.
-const BURST_AT_FAULT: u32 = 36;
-const BURST_AT_REPAIR: u32 = 12;
+/// The requests that quickly follow a fault, and its end.
+const BURST_AT_FAULT: u32 = 20;
+const BURST_AT_REPAIR: u32 = 8;
 /// How often a restart looks whether the process before it has exited.
 const RESTART_RETRY: Duration = millis(50);
 /// The group takes a snapshot every 1,024 entries.
@@ -63,6 +63,7 @@ enum Repair {
     Resume(usize),
     Disk(usize),
     Links(Vec<(usize, usize)>),
+    Baseline(usize, Vec<String>),
 }
 
 /// The faults of one episode, with the times at which they end.
@@ -158,18 +159,19 @@ impl<'a> Havoc<'a> {
                 None
             }
             Fault::BaselineChange => {
+                let before = world.newest().baseline.seats().iter().map(|seat| seat.consistent_id.clone()).collect();
                 let seats = draw_baseline(world, self.min_seats);
-                let grid = world.machines[machine].serving().expect("that was checked").clone();
-                world.machines[machine].spawn(async move {
-                    let outcome = grid.change_baseline(BaselineChange::Set, seats.clone()).await;
-                    info!(?seats, ?outcome, "the baseline change has returned");
-                });
-                None
+                change_baseline(world, machine, seats);
+                // Taking it back returns partitions to nodes that may still get frames from the last time.
+                Some(Repair::Baseline(machine, before)).filter(|_| world.rng.random())
             }
         };
         if let Some(repair) = repair {
-            let lasts = self.lasting_cuts && matches!(repair, Repair::Links(_));
-            let due = if lasts { Duration::MAX } else { clock::now() + draw_length(&mut world.rng) };
+            let due = match repair {
+                Repair::Links(_) if self.lasting_cuts => Duration::MAX,
+                Repair::Baseline(..) => clock::now() + between(&mut world.rng, millis(20), millis(2000)),
+                _ => clock::now() + draw_length(&mut world.rng),
+            };
             self.repairs.push((due, repair));
         }
         world.count(format!("fault: {fault:?}"));
@@ -180,17 +182,24 @@ impl<'a> Havoc<'a> {
         Ok(())
     }
 
-    /// Lets some time pass, and ends the faults that are due. Half the time it stops within a few round trips of a
-    /// change of the metadata, so that the next fault meets a failover, a handover or an admission half done.
+    /// Lets some time pass, and ends the faults that are due. Half the time it stops just after a change of the metadata,
+    /// so that the next fault meets a failover, a handover or an admission half done.
     pub fn linger(&mut self) -> Result<()> {
         if self.world.rng.random() {
             let time = between(&mut self.world.rng, millis(2), millis(3000));
-            return self.run(clock::now() + time, u64::MAX);
+            self.run(clock::now() + time, u64::MAX)?;
+        } else {
+            let version = self.world.newest().version + pick(&mut self.world.rng, &[1, 1, 2, 3]);
+            self.run(clock::now() + millis(2500), version)?;
         }
-        let version = self.world.newest().version + pick(&mut self.world.rng, &[1, 1, 2, 3]);
-        self.run(clock::now() + millis(2500), version)?;
+        self.stir()
+    }
+
+    /// Returns within a few round trips, while requests are under way.
+    pub fn stir(&mut self) -> Result<()> {
+        self.world.workload.volley(&mut self.world.machines);
         let round_trip = 2 * self.world.setup.latency + self.world.setup.disk_time;
-        let time = between(&mut self.world.rng, round_trip / 20, round_trip * 8);
+        let time = between(&mut self.world.rng, round_trip / 8, round_trip * 5);
         self.run(clock::now() + time, u64::MAX)
     }
 
@@ -231,6 +240,7 @@ impl<'a> Havoc<'a> {
         info!("repair: {repair:?}");
         match repair {
             Repair::Start(machine) => machines[machine].start()?,
+            Repair::Baseline(machine, seats) => change_baseline(self.world, machine, seats),
             Repair::Resume(machine) => machines[machine].set_paused(false),
             Repair::Disk(machine) => machines[machine].disk_stall = Duration::ZERO,
             Repair::Links(links) => {
@@ -264,6 +274,15 @@ pub fn draw_baseline(world: &mut World, min_seats: usize) -> Vec<String> {
     }
     seats.sort();
     seats
+}
+
+/// It goes straight to the metadata group, since the command's check for room would refuse it under most faults.
+fn change_baseline(world: &mut World, machine: usize, ids: Vec<String>) {
+    let Some(cluster) = world.machines[machine].serving().map(|grid| grid.cluster().clone()) else { return };
+    world.machines[machine].spawn(async move {
+        let outcome = cluster.propose(Command::ChangeBaseline { change: BaselineChange::Set, ids: ids.clone() }).await;
+        info!(?ids, ?outcome, "the baseline change has returned");
+    });
 }
 
 fn one_way(from: &[usize], to: &[usize]) -> Vec<(usize, usize)> {

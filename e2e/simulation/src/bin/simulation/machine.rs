@@ -22,7 +22,7 @@ const CHORE_PERIOD: Duration = millis(1000);
 /// A disk with little data makes a checkpoint after this many rounds of chores, and no seed lasts that long. So a share
 /// of the rounds stands for many.
 const ROUNDS_TO_A_CHECKPOINT: u32 = 300;
-const HASTE: f64 = 0.15;
+const HASTE: f64 = 0.1;
 
 pub struct Machine {
     pub index: usize,

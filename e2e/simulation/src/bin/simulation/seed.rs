@@ -15,7 +15,7 @@ use tracing::info;
 use crate::clock::{self, RATES, between, millis};
 use crate::episodes::Episode;
 use crate::faults::draw_baseline;
-use crate::setup::Setup;
+use crate::setup::{Setup, pick};
 use crate::verdict::{self, Loss, PATIENCE};
 
 use crate::world::{Tally, World};
@@ -65,7 +65,7 @@ fn play(world: &mut World) -> Result<()> {
     found(world).context("while founding")?;
     world.workload.set_running(true);
     let mut loss = Loss::Forbidden;
-    for left in (0..world.rng.random_range(1..=3)).rev() {
+    for left in (0..pick(&mut world.rng, &[1, 1, 2, 2, 2, 3])).rev() {
         let episode = Episode::draw(world, left == 0);
         loss = episode.loss();
         let mut go_through = || {

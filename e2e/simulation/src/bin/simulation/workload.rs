@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use firesteel_grid::{Action, Cache, Condition as When, Error, Grid, KeyOp, Outcome, Want};
-use firesteel_metadata::{Epoch, ExpiryPolicy, Lifetime, Metadata, PARTITIONS, PartitionId, cache_id};
+use firesteel_metadata::{Assignment, Epoch, ExpiryPolicy, Lifetime, Metadata, PARTITIONS, PartitionId, cache_id};
 use firesteel_simulation::{Condition, History, Key, Request, Ticket, Value};
+use futures::FutureExt;
 use parking_lot::Mutex;
 use rand::Rng;
 use rand::rngs::SmallRng;
-use tokio::sync::Semaphore;
 use tracing::debug;
 
 use crate::clock::{self, between, millis};
@@ -31,6 +31,9 @@ const BULKY_BYTES: usize = 48 << 10;
 const FLEETING: Key = 2048;
 /// Requests that are stuck on one node must not crowd out the others.
 const MAX_IN_FLIGHT_PER_NODE: usize = 8;
+/// Those that look for a stale read get in even so.
+const MAX_PROBES_PER_NODE: usize = 16;
+const VOLLEY: usize = 8;
 const CALM_GAP: Duration = millis(150);
 const BURST_GAP: Duration = millis(15);
 
@@ -42,13 +45,15 @@ pub struct Ledger {
     pub outrage: Option<String>,
     /// What a compare-and-set on each key would expect.
     last_found: BTreeMap<Key, Value>,
+    just_written: Vec<Key>,
 }
 
 pub struct Workload {
     pub ledger: Arc<Mutex<Ledger>>,
     rng: SmallRng,
     bulky: bool,
-    in_flight: Vec<Arc<Semaphore>>,
+    /// For each node, a token that each of its requests holds a clone of.
+    in_flight: Vec<Arc<()>>,
     last_value: Value,
     due: Duration,
     burst_left: u32,
@@ -58,7 +63,7 @@ pub struct Workload {
 
 impl Workload {
     pub fn new(rng: SmallRng, nodes: usize, bulky: bool) -> Self {
-        let in_flight = (0..nodes).map(|_| Arc::new(Semaphore::new(MAX_IN_FLIGHT_PER_NODE))).collect();
+        let in_flight = (0..nodes).map(|_| Arc::new(())).collect();
         Self {
             ledger: Arc::default(),
             rng,
@@ -81,7 +86,7 @@ impl Workload {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.in_flight.iter().all(|permits| permits.available_permits() == MAX_IN_FLIGHT_PER_NODE)
+        self.in_flight.iter().all(|token| Arc::strong_count(token) == 1)
     }
 
     /// The next `requests` come quickly.
@@ -96,14 +101,46 @@ impl Workload {
         self.due
     }
 
-    /// Sends one request to one node.
+    /// Sends the request that is due.
     pub fn step(&mut self, machines: &mut [Machine]) {
         let gap = if self.burst_left > 0 { BURST_GAP } else { CALM_GAP };
         self.due = clock::now() + between(&mut self.rng, gap / 30, gap * 3);
         self.burst_left = self.burst_left.saturating_sub(1);
-        let node = self.rng.random_range(0..machines.len());
-        let Some(grid) = machines[node].serving().cloned() else { return };
-        let Ok(permit) = self.in_flight[node].clone().try_acquire_owned() else { return };
+        self.send_any(machines);
+    }
+
+    /// Sends several requests at once, for a fault to catch under way.
+    pub fn volley(&mut self, machines: &mut [Machine]) {
+        (0..VOLLEY).for_each(|_| self.send_any(machines));
+    }
+
+    /// Writes a key on the node that has just become its primary.
+    pub fn greet_primary(&mut self, machine: &mut Machine, key: Key) {
+        if self.due != Duration::MAX {
+            let put = self.fresh_put();
+            self.send(machine, key, put, MAX_PROBES_PER_NODE);
+        }
+    }
+
+    /// Reads each key that has just been written on any node that still takes itself for its primary, and should know
+    /// better than to answer.
+    pub fn tempt_deposed(&mut self, machines: &mut [Machine], newest: &Metadata) {
+        let written = std::mem::take(&mut self.ledger.lock().just_written);
+        for key in written {
+            let is_deposed = |grid: &Grid| {
+                let leads = |metadata: &Metadata| {
+                    assignment(metadata, key).is_some_and(|it| it.primary == Some(grid.cluster().node_id()))
+                };
+                !leads(newest) && leads(&grid.metadata())
+            };
+            for machine in machines.iter_mut().filter(|machine| machine.serving().is_some_and(is_deposed)) {
+                self.send(machine, key, Request::Get, MAX_PROBES_PER_NODE);
+            }
+        }
+    }
+
+    fn send_any(&mut self, machines: &mut [Machine]) {
+        let machine = &mut machines[self.rng.random_range(0..machines.len())];
         let key = match self.rng.random_range(0..100) {
             0..35 if self.burst_left > 0 => self.focus,
             0..82 => self.rng.random_range(0..HOT),
@@ -111,18 +148,29 @@ impl Workload {
             82..94 => self.rng.random_range(HOT..COLD),
             _ => {
                 let (key, life) = (FLEETING + self.rng.random_range(0..COLD), self.rng.random_range(1..3000));
-                return machines[node].spawn(async move {
-                    put_fleeting(&grid, key, life).await;
-                    drop(permit);
-                });
+                return self.spawn(machine, 0, |grid| put_fleeting(grid, key, life));
             }
         };
         let request = self.draw_request(key);
-        let call = self.call(node, grid, key, request);
-        machines[node].spawn(async move {
-            let _ = call.await;
-            drop(permit);
-        });
+        self.send(machine, key, request, 0);
+    }
+
+    fn send(&self, machine: &mut Machine, key: Key, request: Request, allowance: usize) {
+        let node = machine.index;
+        self.spawn(machine, allowance, |grid| self.call(node, grid, key, request).map(drop));
+    }
+
+    /// Does nothing if the node does not serve, or has more than `allowance` requests beyond its share.
+    fn spawn<F>(&self, machine: &mut Machine, allowance: usize, request: impl FnOnce(Grid) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let in_flight = &self.in_flight[machine.index];
+        let has_room = Arc::strong_count(in_flight) <= MAX_IN_FLIGHT_PER_NODE + allowance;
+        if let Some(grid) = machine.serving().filter(|_| has_room) {
+            let token = in_flight.clone();
+            machine.spawn(request(grid.clone()).map(move |()| drop(token)));
+        }
     }
 
     pub fn fresh_put(&mut self) -> Request {
@@ -165,6 +213,7 @@ impl Workload {
                 Ok(Ok(found)) => {
                     debug!(key, ?request, ?found, "answered");
                     ledger.history.answer(clock::now(), ticket, found);
+                    ledger.just_written.extend((request.apply(found) != found).then_some(key));
                     ledger.last_found.remove(&key);
                     ledger.last_found.extend(request.apply(found).map(|value| (key, value)));
                 }
@@ -205,7 +254,11 @@ impl Drop for UnderWay<'_> {
 
 /// When the key's partition last began empty.
 pub fn born(metadata: &Metadata, key: Key) -> Option<Epoch> {
-    Some(metadata.tables.values().next()?.assignment(PartitionId::of_hash(key)).born)
+    Some(assignment(metadata, key)?.born)
+}
+
+pub fn assignment(metadata: &Metadata, key: Key) -> Option<&Assignment> {
+    Some(metadata.tables.values().next()?.assignment(PartitionId::of_hash(key)))
 }
 
 /// As a connector does it: by the fast path if that will do.
@@ -233,12 +286,12 @@ async fn execute(grid: &Grid, cache: &Cache, op: KeyOp<Bytes>) -> Result<Outcome
     }
 }
 
-async fn put_fleeting(grid: &Grid, key: Key, life_millis: u64) {
+async fn put_fleeting(grid: Grid, key: Key, life_millis: u64) {
     let Some(cache) = grid.cache(cache_id(CACHE)) else { return };
     let life = Lifetime::Millis(life_millis);
     let expiry = Some(ExpiryPolicy { create: life, update: life, ..ExpiryPolicy::default() });
     let put = encode(key, Request::Write(Condition::Always, Some(life_millis as Value)));
-    let _ = execute(grid, &cache, KeyOp { expiry, ..put }).await;
+    let _ = execute(&grid, &cache, KeyOp { expiry, ..put }).await;
 }
 
 fn encode(key: Key, request: Request) -> KeyOp<Bytes> {

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use firesteel_grid::Grid;
-use firesteel_metadata::Metadata;
+use firesteel_metadata::{Metadata, PARTITIONS};
+use firesteel_simulation::Key;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use tokio::sync::oneshot;
@@ -18,14 +19,14 @@ use crate::machine::Machine;
 use crate::network::{self, Network};
 use crate::setup::{Setup, name};
 use crate::verdict::describe;
-use crate::workload::{Workload, born};
+use crate::workload::{Workload, assignment, born};
 
 /// How often a condition is looked at.
 const POLL: Duration = millis(25);
 /// Longer than any call into a node may take.
 const CALL_PATIENCE: Duration = Duration::from_secs(60);
 /// The requests that follow each new version of the metadata.
-const BURST_AT_NEW_VERSION: u32 = 6;
+const BURST_AT_NEW_VERSION: u32 = 4;
 
 /// How often each thing happened.
 pub type Tally = BTreeMap<String, u64>;
@@ -83,6 +84,7 @@ impl World {
             } else if next == due {
                 self.machines[machine].step()?;
                 self.follow_metadata(machine)?;
+                self.workload.tempt_deposed(&mut self.machines, &self.newest);
             } else {
                 self.workload.step(&mut self.machines);
             }
@@ -133,6 +135,14 @@ impl World {
             ensure!(self.may_restart_empty, "the partition of key {key} has restarted empty: {}", describe(&new));
             self.workload.ledger.lock().history.wipe(clock::now(), machine, key);
             self.count("keys restarted empty, beyond the promise");
+        }
+        for key in 0..PARTITIONS as Key {
+            let primary = |metadata| assignment(metadata, key).and_then(|it| it.primary);
+            let is_new =
+                |grid: &Grid| primary(&new) == Some(grid.cluster().node_id()) && primary(&new) != primary(&old);
+            if let Some(machine) = self.machines.iter_mut().find(|machine| machine.serving().is_some_and(is_new)) {
+                self.workload.greet_primary(machine, key);
+            }
         }
         self.workload.burst(BURST_AT_NEW_VERSION);
         Ok(())
