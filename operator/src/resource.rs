@@ -48,7 +48,8 @@ pub const MAX_REPLICAS: u16 = 256;
 )]
 #[x_kube(
     validation = Rule::new(
-        "(has(self.persistence) && self.persistence.enabled) == (has(oldSelf.persistence) && oldSelf.persistence.enabled)"
+        "(has(self.persistence) && self.persistence.enabled) == \
+         (has(oldSelf.persistence) && oldSelf.persistence.enabled)"
     )
     .message("persistence.enabled cannot change, since all nodes of a grid must keep their data in the same way")
 )]

@@ -24,11 +24,11 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--image", required=True, metavar="NAME:TAG", help="an image that the cluster can pull")
     parser.add_argument(
         "--only",
-        default="",
+        default="^(memory|persistence):",
         type=re.compile,
         metavar="REGEX",
-        help="after the installation, run only the steps whose names match. Those that begin 'persistence:' can each "
-        "run alone; those that begin 'memory:' need the ones before them",
+        help="after the installation, run the steps whose names match; '.' is all of them. Those that begin 'memory:' "
+        "need the ones before them, and 'persistence:' and 'volume faults:' do not [default: %(default)s]",
     )
     parser.add_argument("--rig", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -60,7 +60,8 @@ def main() -> int:
     passed = 0
     with ExitStack() as clean_up:
         scenario = Scenario(kube, arguments.image, clean_up, on_rig=arguments.rig)
-        groups = {"memory": scenario.steps(), "persistence": Persistence(kube, clean_up, on_rig=arguments.rig).steps()}
+        persistence = Persistence(kube, clean_up, on_rig=arguments.rig)
+        groups = {"memory": scenario.steps(), "persistence": persistence.steps(), "volume faults": persistence.faults()}
         named = {f"{group}: {step.__name__.replace('_', ' ')}": step for group in groups for step in groups[group]}
         chosen = {name: step for name, step in named.items() if arguments.only.search(name)}
         if not chosen:

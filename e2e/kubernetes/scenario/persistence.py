@@ -26,7 +26,6 @@ class Persistence:
         clean_up.callback(self._stop_writes)
 
     def steps(self) -> list[Callable[[], None]]:
-        on_rig: list[Callable[[], None]] = [self.empty_pods_found_nothing_while_retained_volumes_are_away]
         return [
             self.the_sample_becomes_ready_on_volumes,
             self.what_cannot_change_is_refused,
@@ -34,12 +33,17 @@ class Persistence:
             self.a_changed_log_mode_rolls_one_pod_at_a_time,
             self.a_stop_comes_back_smaller_and_retires_a_volume,
             self.a_new_resource_finds_the_retained_data,
+            self.volumes_that_are_not_retained_go_with_the_resource,
+        ]
+
+    def faults(self) -> list[Callable[[], None]]:
+        on_rig: list[Callable[[], None]] = [self.empty_pods_found_nothing_while_retained_volumes_are_away]
+        return [
             self.a_majority_that_is_away_is_awaited,
             *(on_rig if self.on_rig else []),
             self.a_deleted_claim_is_drained_and_replaced,
             self.a_lost_volume_is_reported_and_nothing_is_reset,
             self.losing_most_volumes_re_forms_the_group,
-            self.volumes_that_are_not_retained_go_with_the_resource,
         ]
 
     def the_sample_becomes_ready_on_volumes(self) -> None:
@@ -213,8 +217,9 @@ class Persistence:
         def owners() -> list[int]:
             return [len(claim["metadata"].get("ownerReferences", [])) for claim in self._claims().values()]
 
-        self._create(replicas=1, retain=False)
-        eventually("the claim to be owned", lambda: set(owners()) == {1})
+        self._given(3)
+        self.grid.patch(persistence={"retain": False})
+        eventually("the claims to be owned", lambda: set(owners()) == {1})
         self._stop()
         for retain in (True, False):
             self.grid.patch(persistence={"retain": retain})
@@ -236,8 +241,8 @@ class Persistence:
             workload.load(self.route, dataset)
             self.writes[dataset] = workload.Writes([self.route], dataset)
 
-    def _create(self, replicas: int, **persistence: object) -> None:
-        self.kube.apply(manifest(self.grid.name, replicas=replicas, persistence={"enabled": True, **persistence}))
+    def _create(self, replicas: int) -> None:
+        self.kube.apply(manifest(self.grid.name, replicas=replicas, persistence={"enabled": True}))
 
     def _stop(self) -> None:
         self.grid.scale(0)
