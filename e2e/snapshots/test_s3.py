@@ -146,6 +146,12 @@ class S3(unittest.TestCase):
         self.assertEqual(process.wait(DEADLINE_SECONDS), 0)
         self.assertEqual(self.states(), {"s": "complete"})
 
+    def test_a_snapshot_that_is_deleted_just_before_its_manifest_lands_fails(self) -> None:
+        with self.stalled_before("manifest.json", self.command("create", "s")) as process:
+            self.snapshot("delete", "s")
+        self.assertIn("was deleted while it was being written", process.communicate(timeout=DEADLINE_SECONDS)[1])
+        self.assertEqual(self.storage.keys(self.bucket), [])
+
     def test_an_interrupted_snapshot_leaves_nothing_and_frees_the_cluster(self) -> None:
         with self.stalled_before("/data/", self.command("create", "s")) as process:
             process.send_signal(signal.SIGINT)

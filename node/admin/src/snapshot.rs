@@ -96,7 +96,7 @@ pub struct RenewRequest {
     pub part: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct PrepareRequest {
     pub catalog: Catalog,
@@ -106,6 +106,9 @@ pub struct PrepareRequest {
     pub data_region: Option<String>,
     /// Refuse what would be refused, and change nothing.
     pub check_only: bool,
+    /// For each cache of the catalog, the bytes of its largest record, if the caller knows.
+    #[serde(default)]
+    pub largest_records: Vec<u64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

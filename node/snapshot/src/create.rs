@@ -13,7 +13,7 @@ use futures::future::join_all;
 use futures::{StreamExt, stream};
 use tokio::time::sleep;
 
-use crate::format::{CATALOG, FILE_BYTES, MANIFEST, sum, within};
+use crate::format::{CATALOG, FILE_BYTES, sum, within};
 use crate::retry::patiently;
 use crate::{CacheFiles, DataFile, Error, File, Manifest, Meter, Name, Observer, Repository, Stage, compute};
 
@@ -44,10 +44,10 @@ pub async fn create(
     repository.claim(name, id).await?;
     let job = Job { client, repository, name, id, files_begun: AtomicU64::new(0), failure: OnceLock::new() };
     let result = job.run(observer, interrupt).await;
-    // A capture that this misses ends with its lease, and a snapshot that it misses is listed as unfinished.
-    let _ = client.end_capture(id).await;
     if result.is_err() {
-        let _ = repository.delete(name).await;
+        // A capture that this misses ends with its lease, and a snapshot that it misses is listed as unfinished.
+        let _ = client.end_capture(id).await;
+        let _ = repository.abandon(name, id).await;
     }
     result
 }
@@ -86,12 +86,9 @@ impl Job<'_> {
             return Err(error);
         }
         let manifest = manifest(&capture, File::describe(CATALOG.into(), &catalog), files)?;
-        self.repository.put(self.name, CATALOG, catalog).await?;
-        if !self.repository.is_claimed(self.name).await? {
-            // It was taken for an abandoned one and deleted, with the files that it had then.
-            return Err(Error::NotFound { name: self.name.clone(), location: self.repository.location().to_string() });
-        }
-        self.repository.put(self.name, MANIFEST, manifest.encode()?).await?;
+        let _ = self.client.end_capture(self.id).await;
+        self.put(CATALOG, catalog).await?;
+        self.repository.finish(self.name, self.id, manifest.encode()?).await?;
         Ok(Created { manifest, held: Duration::from_millis(capture.held_millis) })
     }
 
@@ -164,8 +161,14 @@ impl Job<'_> {
         }
         let number = self.files_begun.fetch_add(1, Ordering::Relaxed);
         let (data, content) = compute(move || DataFile::pack(number, &pages, entries)).await;
-        self.repository.put(self.name, &data.file.path, content).await?;
+        self.put(&data.file.path, content).await?;
         Ok(Some((cache, data)))
+    }
+
+    /// A later snapshot of the same name has the same names for its files.
+    async fn put(&self, file: &str, content: Bytes) -> Result<(), Error> {
+        self.repository.check_claim(self.name, self.id).await?;
+        self.repository.put(self.name, file, content).await
     }
 
     fn fail(&self, error: Error) {

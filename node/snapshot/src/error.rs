@@ -30,6 +30,8 @@ pub enum Error {
     Exists { name: Name, location: String },
     #[error("the snapshot {0} has no manifest.json: it is still being written, or was interrupted")]
     Unfinished(Name),
+    #[error("the snapshot {0} was deleted while it was being written")]
+    Deleted(Name),
     #[error("the snapshot {name} has format {format}, and this release reads format {FORMAT}: use a later one")]
     LaterFormat { name: Name, format: u32 },
     #[error("the snapshot {name} is damaged:{}", list(.files))]
@@ -45,7 +47,8 @@ pub enum Error {
     #[error("interrupted")]
     Interrupted,
     #[error(
-        "{0}\nThe restore stopped part way, and its caches may be missing or incomplete. Run it again with --replace."
+        "{0}\nThe restore stopped part way, and its caches may be missing or incomplete. Run it again with --replace, \
+         or after clearing them if they are to keep the configuration that they have."
     )]
     PartlyRestored(Box<Error>),
 }

@@ -1,9 +1,9 @@
 //! Snapshots of a cluster in a folder or in S3: their format, and making and restoring them.
 //!
-//! Follow one snapshot. [`create`] claims its [`Name`] in a [`Repository`], and asks one node's admin port to capture
+//! Follow one snapshot. [`create()`] claims its [`Name`] in a [`Repository`], and asks one node's admin port to capture
 //! the cluster. It pulls the capture's pages through that node, packs them into files of a few megabytes, and writes
-//! the [`Manifest`] last: a snapshot without one is unfinished, and is never restored. [`verify`] reads every file
-//! against the manifest's checksums. [`restore`] does the same before it changes anything, and then writes the entries
+//! the [`Manifest`] last: a snapshot without one is unfinished, and is never restored. [`verify()`] reads every file
+//! against the manifest's checksums. [`restore()`] does the same before it changes anything, and then writes the entries
 //! through the grid as a client would, so the cluster may have any size.
 //!
 //! The nodes never see the repository or its credentials, and this crate never looks inside a key, a value or a cache's

@@ -33,7 +33,7 @@ pub struct Listed {
 
 #[derive(Debug)]
 pub enum Standing {
-    /// It was written to the end. Only [`crate::verify`] tells whether its files are still sound.
+    /// It was written to the end. Only [`crate::verify()`] tells whether its files are still sound.
     Complete(Manifest),
     /// It is being written, or was interrupted.
     Unfinished,
@@ -63,11 +63,7 @@ impl Repository {
     /// Makes the folder if it is missing. A bucket has to exist.
     pub fn open_or_make(location: Location, access: &S3Access) -> Result<Self, Error> {
         if let Location::Folder(folder) = &location {
-            fs::DirBuilder::new().recursive(true).mode(FOLDER_MODE).create(folder).map_err(|error| Error::Storage {
-                action: "make the folder",
-                path: location.to_string(),
-                cause: error.to_string(),
-            })?;
+            make_private_folder(folder)?;
         }
         Self::open(location, access)
     }
@@ -109,13 +105,28 @@ impl Repository {
         }
     }
 
-    /// Deletes a snapshot in any state, and no file that a snapshot cannot have. The manifest goes first and the claim
-    /// last, so one that is half deleted counts as unfinished.
+    /// Deletes a snapshot in any state, and no file that a snapshot cannot have. One that is still being written fails.
     pub async fn delete(&self, name: &Name) -> Result<(), Error> {
         // Other programs have files called manifest.json too.
         if !self.is_claimed(name).await? && self.manifest(name).await.is_err() {
             return Err(self.not_found(name));
         }
+        // A writer looks at its claim after it has written the manifest. So it either sees this, or has its manifest
+        // removed below. Storage that is too full for this must still let a snapshot go, and fails a writer itself.
+        let _ = self.put(name, STARTED, claim_of("nobody")).await;
+        self.remove_files(name).await
+    }
+
+    /// Deletes what a writer that failed has left, unless the name has since passed to another.
+    pub(crate) async fn abandon(&self, name: &Name, writer: u64) -> Result<(), Error> {
+        match self.get(name, STARTED, MAX_FILE_BYTES).await? {
+            Some(claim) if claim != claim_by(writer) => Ok(()),
+            _ => self.remove_files(name).await,
+        }
+    }
+
+    /// The manifest goes first and the claim last, so a snapshot that is half deleted counts as unfinished.
+    async fn remove_files(&self, name: &Name) -> Result<(), Error> {
         self.remove(vec![path(name, MANIFEST)]).await?;
         let (folder, within) = (path(name, DATA_FOLDER), format!("{name}/"));
         let data = self.store.list(Some(&folder)).map_ok(|file| file.location).try_collect().await;
@@ -131,29 +142,45 @@ impl Repository {
     }
 
     /// Takes the name for the writer with this id. Of two that try at once, one fails.
-    pub(crate) async fn claim(&self, name: &Name, id: u64) -> Result<(), Error> {
+    pub(crate) async fn claim(&self, name: &Name, writer: u64) -> Result<(), Error> {
         let exists = || Err(Error::Exists { name: name.clone(), location: self.location.to_string() });
-        let (folder, file) = (Path::from(name.as_str()), path(name, STARTED));
-        if self
-            .store
-            .list(Some(&folder))
-            .try_next()
-            .await
-            .map_err(|error| self.failed("list", &folder, &error))?
-            .is_some()
-        {
+        let folder = Path::from(name.as_str());
+        let first = self.store.list(Some(&folder)).try_next().await;
+        if first.map_err(|error| self.failed("list", &folder, &error))?.is_some() {
             return exists();
         }
-        let claim = Bytes::from(format!(r#"{{"format":{FORMAT},"writer":"{id:016x}"}}"#));
-        let created = self.store.put_opts(&file, claim.clone().into(), PutMode::Create.into()).await;
+        if let Location::Folder(parent) = &self.location {
+            make_private_folder(&parent.join(name.as_str()))?;
+        }
+        let created = self.store.put_opts(&path(name, STARTED), claim_by(writer).into(), PutMode::Create.into()).await;
         // An error may be that of a repeat, after a first try that worked. Or the storage has no conditional write.
         if created.is_err() && !self.is_claimed(name).await? {
-            self.put(name, STARTED, claim.clone()).await?;
+            self.put(name, STARTED, claim_by(writer)).await?;
         }
-        if self.get(name, STARTED, MAX_FILE_BYTES).await? == Some(claim) { Ok(()) } else { exists() }
+        match self.check_claim(name, writer).await {
+            Err(Error::Deleted(_)) => exists(),
+            checked => checked,
+        }
     }
 
-    pub(crate) async fn is_claimed(&self, name: &Name) -> Result<bool, Error> {
+    /// An unfinished snapshot can be taken for an abandoned one and deleted, and its name used again.
+    pub(crate) async fn check_claim(&self, name: &Name, writer: u64) -> Result<(), Error> {
+        let claim = self.get(name, STARTED, MAX_FILE_BYTES).await?;
+        if claim == Some(claim_by(writer)) { Ok(()) } else { Err(Error::Deleted(name.clone())) }
+    }
+
+    /// Makes the snapshot complete, unless it has been deleted.
+    pub(crate) async fn finish(&self, name: &Name, writer: u64, manifest: Bytes) -> Result<(), Error> {
+        self.check_claim(name, writer).await?;
+        self.put(name, MANIFEST, manifest.clone()).await?;
+        let checked = self.check_claim(name, writer).await;
+        if checked.is_err() && self.get(name, MANIFEST, MAX_MANIFEST_BYTES).await? == Some(manifest) {
+            self.remove(vec![path(name, MANIFEST)]).await?;
+        }
+        checked
+    }
+
+    async fn is_claimed(&self, name: &Name) -> Result<bool, Error> {
         Ok(self.get(name, STARTED, MAX_FILE_BYTES).await?.is_some())
     }
 
@@ -201,6 +228,22 @@ impl Repository {
         let path = format!("{}/{path}", self.location.to_string().trim_end_matches('/'));
         Error::Storage { action, path, cause: describe(error) }
     }
+}
+
+fn make_private_folder(folder: &std::path::Path) -> Result<(), Error> {
+    fs::DirBuilder::new().recursive(true).mode(FOLDER_MODE).create(folder).map_err(|error| Error::Storage {
+        action: "make the folder",
+        path: folder.display().to_string(),
+        cause: error.to_string(),
+    })
+}
+
+fn claim_by(writer: u64) -> Bytes {
+    claim_of(&format!("{writer:016x}"))
+}
+
+fn claim_of(writer: &str) -> Bytes {
+    format!(r#"{{"format":{FORMAT},"writer":"{writer}"}}"#).into()
 }
 
 fn path(name: &Name, file: &str) -> Path {

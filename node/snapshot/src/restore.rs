@@ -30,18 +30,17 @@ pub struct RestoreOptions {
 pub struct Restored {
     pub caches: usize,
     pub written: Written,
-    /// How the restored caches differ from the originals.
-    pub warnings: Vec<String>,
 }
 
 /// Restores the snapshot into the cluster that `client` reaches. After any error but [`Error::PartlyRestored`], the
-/// cluster is as it was.
+/// cluster is as it was. `warn` hears how the caches will differ from the originals, before the files are verified.
 pub async fn restore(
     client: &Client,
     repository: &Repository,
     name: &Name,
     options: &RestoreOptions,
     observer: Observer<'_>,
+    warn: impl Fn(&str),
 ) -> Result<Restored, Error> {
     let (reader, mut manifest) = (Reader { repository, name }, repository.manifest(name).await?);
     let mut catalog = reader.catalog(&manifest).await?;
@@ -59,9 +58,11 @@ pub async fn restore(
         replace: options.replace,
         data_region: options.data_region.clone(),
         check_only: true,
+        largest_records: Vec::new(),
     };
-    patiently(|| client.prepare_restore(&request)).await?;
-    reader.check(Ok(()), &manifest.caches, observer).await?;
+    let foreseen = patiently(|| client.prepare_restore(&request)).await?.warnings;
+    foreseen.iter().for_each(|warning| warn(warning));
+    request.largest_records = reader.check(Ok(()), &manifest.caches, observer).await?;
 
     let partly = |error| Error::PartlyRestored(Box::new(error));
     request.check_only = false;
@@ -72,8 +73,9 @@ pub async fn restore(
         | firesteel_admin::Error::Connect { .. } => error.into(),
         _ => partly(error.into()),
     })?;
+    prepared.warnings.iter().filter(|warning| !foreseen.contains(warning)).for_each(|warning| warn(warning));
     let written = fill(client, reader, &manifest.caches, &prepared.targets, observer).await.map_err(partly)?;
-    Ok(Restored { caches: manifest.caches.len(), written, warnings: prepared.warnings })
+    Ok(Restored { caches: manifest.caches.len(), written })
 }
 
 async fn fill(

@@ -1,6 +1,7 @@
 //! The format and the repository, with no cluster. Tests with nodes are those of the `firesteel` binary.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use bytes::Bytes;
@@ -178,13 +179,25 @@ async fn deleting_takes_a_snapshot_and_nothing_else() {
     assert_eq!(rig.damaged_files(&name("s2")).await, [""; 0]);
 }
 
+#[tokio::test]
+async fn a_writer_whose_snapshot_was_deleted_leaves_the_next_of_that_name_alone() {
+    let (rig, s, late) = (Rig::new(), name("s"), 99);
+    rig.repository.claim(&s, late).await.unwrap();
+    assert_eq!(fs::metadata(rig.path("s")).unwrap().permissions().mode() & 0o077, 0);
+    rig.repository.delete(&s).await.unwrap();
+    rig.save(&s, 1).await;
+    assert!(matches!(rig.repository.finish(&s, late, "{}".into()).await, Err(Error::Deleted(_))));
+    rig.repository.abandon(&s, late).await.unwrap();
+    assert_eq!(rig.damaged_files(&s).await, [""; 0]);
+}
+
 /// The operator runs these on a runtime of many threads.
 #[test]
 fn the_operations_can_move_between_threads() {
     fn is_send(_: impl Future + Send) {}
     let (rig, s, client) = (Rig::new(), name("s"), firesteel_admin::Client::new("never dialled"));
     is_send(create(&client, &rig.repository, &s, &|_| {}, std::future::pending()));
-    is_send(restore(&client, &rig.repository, &s, &RestoreOptions::default(), &|_| {}));
+    is_send(restore(&client, &rig.repository, &s, &RestoreOptions::default(), &|_| {}, |_| {}));
     is_send(verify(&rig.repository, &s, &|_| {}));
     is_send(rig.repository.list());
 }

@@ -1,7 +1,7 @@
 //! Reading a snapshot's files against its manifest.
 
 use bytes::Bytes;
-use firesteel_admin::snapshot::Catalog;
+use firesteel_admin::snapshot::{Catalog, Record};
 use futures::{StreamExt, stream};
 
 use crate::format::{CATALOG, sum};
@@ -46,28 +46,33 @@ impl Reader<'_> {
         records.map_err(|problem| Error::damaged(self.name, &data.file.path, problem))
     }
 
-    /// Reads the caches' files, and adds the damage that it finds to any in `so_far`.
+    /// Reads the caches' files, and adds the damage that it finds to any in `so_far`. Returns the bytes of each
+    /// cache's largest record.
     pub async fn check(
         self,
         so_far: Result<(), Error>,
         caches: &[CacheFiles],
         observer: Observer<'_>,
-    ) -> Result<(), Error> {
+    ) -> Result<Vec<u64>, Error> {
         let meter = &Meter::start(observer, Stage::Verifying, sum(caches.iter().map(CacheFiles::entries)));
-        let check = |data| async move {
-            let result = self.records(data).await.map(drop);
+        let check = |cache, data| async move {
+            let records = self.records(data).await;
             meter.advance(data.entries);
-            result
+            let largest = Record::decode_all(&records?).flatten().map(|record| record.encoded_bytes()).max();
+            Ok(largest.map(|bytes| (cache, bytes as u64)))
         };
-        let checks: Vec<_> = caches.iter().flat_map(|cache| &cache.files).map(check).collect();
-        let mut results = stream::iter([so_far]).chain(stream::iter(checks).buffered(FILES_AT_ONCE));
-        let mut damaged = Vec::new();
+        let files = caches.iter().enumerate().flat_map(|(index, it)| it.files.iter().map(move |data| (index, data)));
+        let checks: Vec<_> = files.map(|(cache, data)| check(cache, data)).collect();
+        let mut results = stream::iter([so_far.map(|()| None)]).chain(stream::iter(checks).buffered(FILES_AT_ONCE));
+        let (mut damaged, mut largest) = (Vec::new(), vec![0; caches.len()]);
         while let Some(result) = results.next().await {
             match result {
+                Ok(None) => {}
+                Ok(Some((cache, bytes))) => largest[cache] = bytes.max(largest[cache]),
                 Err(Error::Damaged { files, .. }) => damaged.extend(files),
-                other => other?,
+                Err(error) => return Err(error),
             }
         }
-        if damaged.is_empty() { Ok(()) } else { Err(Error::Damaged { name: self.name.clone(), files: damaged }) }
+        if damaged.is_empty() { Ok(largest) } else { Err(Error::Damaged { name: self.name.clone(), files: damaged }) }
     }
 }

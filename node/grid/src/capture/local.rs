@@ -14,6 +14,7 @@ use tracing::warn;
 use super::kept::{Part, Piece};
 use super::{Answer, CAPTURE_LEASE, CaptureId, CaptureRefusal, CaptureReply, CaptureTask, HoldNumber, Slot, Step};
 use crate::Obstacle;
+use crate::change::Change;
 use crate::node::Node;
 
 /// A hold ends when its coordinator has been silent for this long.
@@ -23,8 +24,9 @@ pub(super) const MAX_HOLD: Duration = Duration::from_secs(8);
 /// A node takes partitions for this long at a time, since the link that asked has to wait meanwhile.
 const TAKE_SLICE: Duration = Duration::from_millis(20);
 /// Beside the room left in the regions, a part may pin this fraction of their size, so that a cluster whose regions
-/// are full can be captured too. It comes out of the share of the budget that regions are not given.
-const OVERDRAFT_DIVISOR: u64 = 8;
+/// are full can be captured too. It comes out of the share of the budget that regions are not given, and covers
+/// the lists of a region full of the smallest entries.
+const OVERDRAFT_DIVISOR: u64 = 5;
 
 #[derive(Default)]
 pub(crate) struct Captures {
@@ -196,10 +198,14 @@ impl Session {
         let Some((local, table)) = view.tables.get(&table).zip(view.metadata.tables.get(&table)) else {
             return Err(Obstacle::NotPrimary.to_string());
         };
-        let partition = local.lock(id);
+        let mut partition = local.lock(id);
         if let Err(obstacle) = partition.may_read(node, Instant::now()) {
             if matches!(obstacle, Obstacle::NoLease | Obstacle::NoMajority) {
                 node.lease_wanted.notify_one();
+            }
+            if obstacle == Obstacle::NoLease && !partition.replica.has_uncommitted() {
+                // A backup that owes the primary nothing is never found unreachable, and so never dropped.
+                partition.order_own(node, Change::Nothing);
             }
             return Err(obstacle.to_string());
         }

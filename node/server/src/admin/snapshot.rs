@@ -38,10 +38,14 @@ pub fn routes() -> Router<Arc<Node>> {
 
 async fn capture(State(node): State<Arc<Node>>, Body(request): Body<CaptureRequest>) -> Result<Json<Capture>, Refusal> {
     node.joined()?;
-    let (grid, id, (answer, answered)) = (node.grid.clone(), CaptureId(request.id), oneshot::channel());
+    let (grid, id, (mut answer, answered)) = (node.grid.clone(), CaptureId(request.id), oneshot::channel());
     // On a task of its own, so that a caller who hangs up leaves neither writes held nor a capture kept.
     tokio::spawn(async move {
-        if answer.send(grid.capture(id).await).is_err() {
+        let captured = tokio::select! {
+            captured = grid.capture(id) => Some(captured),
+            () = answer.closed() => None,
+        };
+        if captured.is_none_or(|captured| answer.send(captured).is_err()) {
             grid.end_capture(id).await;
         }
     });

@@ -155,10 +155,10 @@ async fn restore(
     options: &RestoreOptions,
     client: &Client,
 ) -> anyhow::Result<()> {
+    let warn = |warning: &str| complain(format_args!("warning: {}", printable(warning)));
     let restored =
-        with_bar(async |observer| firesteel_snapshot::restore(client, repository, name, options, observer).await)
-            .await?;
-    restored.warnings.iter().for_each(|warning| complain(format_args!("warning: {}", printable(warning))));
+        with_bar(async |bar| firesteel_snapshot::restore(client, repository, name, options, bar, warn).await);
+    let restored = restored.await?;
     let expired = match restored.written.expired {
         0 => String::new(),
         expired => format!(" Left out {} that had expired since.", entries(expired)),

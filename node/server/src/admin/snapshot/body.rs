@@ -29,6 +29,12 @@ pub struct LargeBody {
     _room: SemaphorePermit<'static>,
 }
 
+impl LargeBody {
+    pub fn limit(node: &Node) -> u64 {
+        (node.memory_budget / BUDGET_DIVISOR).min(MAX_BODY_BYTES as u64)
+    }
+}
+
 impl FromRequest<Arc<Node>> for LargeBody {
     type Rejection = Refusal;
 
@@ -37,7 +43,7 @@ impl FromRequest<Arc<Node>> for LargeBody {
         let Some(length) = body.size_hint().exact() else {
             return Err(Refusal::new(StatusCode::LENGTH_REQUIRED, "the request needs a Content-Length"));
         };
-        let limit = (node.memory_budget / BUDGET_DIVISOR).min(MAX_BODY_BYTES as u64);
+        let limit = Self::limit(node);
         if length > MAX_BODY_BYTES as u64 {
             let message = format!("the body is over the limit of {MAX_BODY_BYTES} bytes");
             return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, message));

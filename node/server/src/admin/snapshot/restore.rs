@@ -42,7 +42,7 @@ pub async fn prepare(State(node): State<Arc<Node>>, body: LargeBody) -> Result<J
     let prepared = tokio::spawn(async move {
         let request: PrepareRequest = parse("body", &body.bytes)?;
         let _turn = PREPARING.lock().await;
-        let plan = Plan::make(&node.grid, &request).await?;
+        let plan = Plan::make(&node, &request).await?;
         if request.check_only {
             return Ok(Prepared { targets: Vec::new(), warnings: plan.warnings });
         }
@@ -70,7 +70,8 @@ enum Step {
 }
 
 impl Plan {
-    async fn make(grid: &Grid, request: &PrepareRequest) -> Result<Self, Refusal> {
+    async fn make(node: &Node, request: &PrepareRequest) -> Result<Self, Refusal> {
+        let grid = &node.grid;
         grid.cluster().catch_up().await?;
         let mut then = (*grid.metadata()).clone();
         match then.state {
@@ -91,7 +92,7 @@ impl Plan {
             plan.class_names.push(class.clone());
         }
         let mut names = BTreeSet::new();
-        for cache in &catalog.caches {
+        for (index, cache) in catalog.caches.iter().enumerate() {
             if !names.insert(&cache.name) {
                 return Err(Refusal::new(
                     StatusCode::BAD_REQUEST,
@@ -99,6 +100,7 @@ impl Plan {
                 ));
             }
             plan.add_cache(grid, &mut then, request, cache).await?;
+            check_largest(node, &then, &cache.name, request.largest_records.get(index).copied().unwrap_or(0))?;
             tokio::task::coop::consume_budget().await;
         }
         Ok(plan)
@@ -141,8 +143,7 @@ impl Plan {
         if cache.persistent && !table.shape.persistent {
             self.warnings.push(format!("the cache {name:?} was persistent, and is memory-only here"));
         }
-        let region = grid.regions().iter().find(|region| *region.name() == *table.region);
-        if region.is_some_and(|region| matches!(region.backing(), Backing::Evict)) {
+        if evicting_region(grid, then, name).is_some() {
             self.warnings.push(format!("the cache {name:?} is in a data region that evicts what does not fit"));
         }
         Ok(())
@@ -175,6 +176,25 @@ impl Plan {
         }
         Ok(Prepared { targets, warnings: self.warnings })
     }
+}
+
+/// The size, on this node, of the cache's region if that evicts.
+fn evicting_region(grid: &Grid, then: &Metadata, cache: &str) -> Option<u64> {
+    let table = then.table_of(&then.caches[&cache_id(cache)]);
+    let region = grid.regions().iter().find(|region| *region.name() == *table.region)?;
+    matches!(region.backing(), Backing::Evict).then(|| region.limit())
+}
+
+/// Refuses an entry that no try would ever get stored.
+fn check_largest(node: &Node, then: &Metadata, cache: &str, bytes: u64) -> Result<(), Refusal> {
+    let reason = match LargeBody::limit(node) {
+        limit if bytes > limit => format!("this node's memory allows {limit} at once: raise --memory"),
+        _ if evicting_region(&node.grid, then, cache).is_some_and(|size| bytes > size / 2) => {
+            "that is over half of its data region, which evicts".into()
+        }
+        _ => return Ok(()),
+    };
+    Err(Refusal::rejected(format!("the cache {cache:?} has an entry of {bytes} bytes, and {reason}")))
 }
 
 async fn require_empty(grid: &Grid, name: &str) -> Result<(), Refusal> {

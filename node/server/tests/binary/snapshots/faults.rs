@@ -1,13 +1,15 @@
 //! What goes wrong between the nodes and the command.
 
+use std::path::Path;
+
 use anyhow::{Context, Result};
 use firesteel_admin::snapshot::{Catalog, PageRequest, PrepareRequest, Record, RenewRequest, Target, Written, path};
 use firesteel_admin::{Client, Error};
 use firesteel_e2e::thin::{CacheSpec, Connection, Copies, LossPolicy};
-use firesteel_e2e::{Bulk, wait};
+use firesteel_e2e::{Bulk, Cluster, wait};
 
 use super::{Backups, cluster, filled, node};
-use crate::support::Node;
+use crate::support::{BINARY, Node};
 
 #[track_caller]
 fn assert_refused<T: std::fmt::Debug>(result: Result<T, Error>, reason: &str) {
@@ -115,6 +117,29 @@ async fn a_restore_that_does_not_fit_says_so_and_that_it_is_incomplete() -> Resu
 }
 
 #[tokio::test]
+async fn an_entry_that_could_never_be_stored_refuses_a_restore_before_it_destroys_anything() -> Result<()> {
+    let (backups, source) = (Backups::new()?, Node::ready(&["--memory", "1Gi"]).await?);
+    let connection = Connection::open(source.client.address()).await?;
+    filled(&connection, CacheSpec::partitioned("huge", 0), Bulk::new(1, 7 << 20)).await?;
+    filled(&connection, CacheSpec::partitioned("large", 0), Bulk::new(1, 600_000)).await?;
+    backups.create("s", &source.api()).await?.success();
+
+    let config = "dataRegions: [{name: hot, size: 1Mi, eviction: random-lru}]";
+    let mut small = Cluster::with_config(Path::new(BINARY), 1, &["--memory", "48Mi"], config)?;
+    small.start([0]).await?;
+    let bulk = Bulk::new(10, 10);
+    for (name, reason) in [("huge", "raise --memory"), ("large", "half of its data region")] {
+        let cache = filled(&small[0].connect().await?, CacheSpec::partitioned(name, 0), bulk).await?;
+        let flags = ["--replace", "--cache", name, "--data-region", "hot"];
+        let outcome = backups.restore("s", small.admin(0), &flags).await?;
+        outcome.assert_failure(1, reason);
+        outcome.assert_failure(1, "evicts what does not fit");
+        bulk.check(&cache).await?;
+    }
+    small.finish()
+}
+
+#[tokio::test]
 async fn bad_requests_and_web_pages_get_a_refusal_and_change_nothing() -> Result<()> {
     let (node, connection) = node().await?;
     let admin = node.api();
@@ -134,7 +159,7 @@ async fn bad_requests_and_web_pages_get_a_refusal_and_change_nothing() -> Result
 
     let catalog: Catalog =
         serde_json::from_str(r#"{"caches":[{"name":"c","persistent":false,"config":{}}],"types":[],"classNames":[]}"#)?;
-    let request = PrepareRequest { catalog, replace: false, data_region: None, check_only: false };
+    let request = PrepareRequest { catalog, ..PrepareRequest::default() };
     let target = admin.prepare_restore(&request).await?.targets[0];
     let record = |key: &[u8], value: &[u8]| {
         let mut encoded = Vec::new();

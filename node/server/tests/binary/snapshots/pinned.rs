@@ -75,9 +75,7 @@ async fn a_type_that_conflicts_with_the_clusters_refuses_the_whole_restore() -> 
     catalog["caches"] = Value::Array(Vec::new());
     catalog["types"][0]["affinity_field"] = "another".into();
     let catalog = serde_json::from_str(&catalog.to_string())?;
-    node.api()
-        .prepare_restore(&PrepareRequest { catalog, replace: false, data_region: None, check_only: false })
-        .await?;
+    node.api().prepare_restore(&PrepareRequest { catalog, ..PrepareRequest::default() }).await?;
     backups.restore(NAME, &node.api(), &[]).await?.assert_failure(1, "types conflict with the cluster's");
     assert_eq!(connection.cache_names().await?, [""; 0]);
     Ok(())
