@@ -1,4 +1,7 @@
 //! kill -9 of all nodes under writes, again and again, loses no acknowledged write.
+//!
+//! The rounds take turns at the two modes of the log. For a soak, name more of them:
+//! `FIRESTEEL_E2E_SEEDS=0..1000 cargo test --test processes crash`.
 
 use std::time::Duration;
 
@@ -7,38 +10,34 @@ use firesteel_e2e::{Cluster, Ledger, Traffic, Write, thin::CacheSpec};
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::SliceRandom};
 use tokio::time::sleep;
 
-use crate::{PERSISTENT, alone, cluster_with};
+use crate::{PERSISTENT, TEST_DEADLINE, alone_within, cluster_with, seeds};
 
-const ROUNDS: u64 = 50;
+const DEADLINE_PER_ROUND: Duration = Duration::from_secs(20);
 /// With no backup a node has nothing to go by but its own log; with one, the copies may end at different writes.
 const CACHES: [CacheSpec; 2] = [CacheSpec::partitioned("no-backups", 0), CacheSpec::partitioned("one-backup", 1)];
 const KEYS: i64 = 256;
 
 #[test]
-fn fifty_rounds_with_log_only() -> Result<()> {
-    alone(crash_repeatedly("log-only"))
-}
-
-#[test]
-fn fifty_rounds_with_fsync() -> Result<()> {
-    alone(crash_repeatedly("fsync"))
-}
-
-async fn crash_repeatedly(wal_mode: &str) -> Result<()> {
-    let mut cluster = cluster_with(3, &[PERSISTENT, &["--wal-mode", wal_mode]].concat()).await?;
-    let mut ledgers = Vec::new();
-    for spec in CACHES {
-        ledgers.push(Ledger::load(&cluster.create_cache(spec).await?, KEYS).await?);
-    }
-    let id = cluster.settled().await?.cluster_id;
-    for round in 0..ROUNDS {
-        let random = &mut SmallRng::seed_from_u64(round);
-        ledgers = crash(&mut cluster, ledgers, random).await.with_context(|| format!("in round {round}"))?;
-    }
-    let status = cluster.settled().await?;
-    assert_eq!((status.cluster_id, status.generation, status.restarted_partitions), (id, 1, 0));
-    assert_eq!(cluster.verify().await?.entries, 2 * KEYS as u64);
-    cluster.finish()
+fn killing_all_nodes_fifty_times_loses_no_acknowledged_write() -> Result<()> {
+    let rounds = seeds(0..50)?;
+    alone_within(TEST_DEADLINE + DEADLINE_PER_ROUND * rounds.clone().count() as u32, async {
+        let mut cluster = cluster_with(3, PERSISTENT).await?;
+        let mut ledgers = Vec::new();
+        for spec in CACHES {
+            ledgers.push(Ledger::load(&cluster.create_cache(spec).await?, KEYS).await?);
+        }
+        let id = cluster.settled().await?.cluster_id;
+        for round in rounds {
+            // The nodes read this when they start again, at the end of the round.
+            cluster.configure(if round % 2 == 0 { "walMode: fsync" } else { "walMode: log-only" })?;
+            let random = &mut SmallRng::seed_from_u64(round);
+            ledgers = crash(&mut cluster, ledgers, random).await.with_context(|| format!("in round {round}"))?;
+        }
+        let status = cluster.settled().await?;
+        assert_eq!((status.cluster_id, status.generation, status.restarted_partitions), (id, 1, 0));
+        assert_eq!(cluster.verify().await?.entries, 2 * KEYS as u64);
+        cluster.finish()
+    })
 }
 
 async fn crash(cluster: &mut Cluster, ledgers: Vec<Ledger>, random: &mut SmallRng) -> Result<Vec<Ledger>> {

@@ -11,7 +11,7 @@ use firesteel_e2e::{
 
 use crate::{PERSISTENT, alone, cluster_with, keys_of, refused_keys};
 
-const DATA: Bulk = Bulk::new(4096, 4096);
+const DATA: Bulk = Bulk::new(2048, 1024);
 const VICTIM: usize = 0;
 
 #[derive(Clone, Copy)]
@@ -34,31 +34,26 @@ async fn damage(nodes: usize, backups: i32, place: Place) -> Result<Damage> {
     let spec = CacheSpec::partitioned("fragile", backups);
     let cache = cluster.create_cache(spec).await?;
     let key = keys_of(&cluster, VICTIM, &cache, DATA.keys).await?[0];
-    let folder = cluster[VICTIM].folder().join(Cluster::DATA_DIR);
-    // The engine may compress, or cut a value in two, but leaves a short run of random bytes as it is.
-    let needle = &DATA.value(key)[100..132];
-    let folder = match place {
-        Place::Table => {
-            DATA.load(&cache).await?;
-            wait::until("the value has left the log for a table file", async || {
-                DATA.write(&cache, DATA.keys - 256..DATA.keys).await?;
-                ensure!(files::find(&folder.join("wal"), needle)?.is_empty(), "it is still in the log");
-                Ok(())
-            })
-            .await?;
-            folder.join("data")
-        }
-        Place::Log => {
-            DATA.write(&cache, (0..DATA.keys).filter(|&other| other != key)).await?;
-            DATA.write(&cache, [key]).await?;
-            DATA.write(&cache, key + 1..key + 30).await?;
-            folder.join("wal")
-        }
-    };
-    cluster.settled().await?;
-    cluster.kill_all()?;
+    DATA.load(&cache).await?;
+    if let Place::Log = place {
+        // This is what a node would serve if it skipped the damage.
+        DATA.version(1).write(&cache, [key]).await?;
+    }
+    // A clean stop moves everything from the log to table files.
+    cluster.terminate(&cluster.running()).await?;
+    if let Place::Log = place {
+        cluster.start(0..nodes).await?;
+        let cache = cluster[VICTIM].connect().await?.cache(spec.name);
+        DATA.write(&cache, [key]).await?;
+        DATA.write(&cache, key + 1..key + 30).await?;
+        cluster.kill_all()?;
+    }
 
-    let found = files::find(&folder, needle)?;
+    let folder = cluster[VICTIM].folder().join(Cluster::DATA_DIR).join(match place {
+        Place::Table => "data",
+        Place::Log => "wal",
+    });
+    let found = files::find(&folder, &DATA.value(key)[100..132])?;
     ensure!(!found.is_empty(), "the value is not in {}", folder.display());
     found.iter().try_for_each(|(file, offset)| files::flip_bit(file, *offset))?;
     cluster.start(0..nodes).await?;

@@ -8,8 +8,8 @@ use crate::{PERSISTENT, alone, cluster_with, firesteel};
 
 const CACHE: CacheSpec = CacheSpec::partitioned("bulky", 0);
 const MIB: u64 = 1 << 20;
-/// For the log and the metadata, whatever the data.
-const FIXED_BYTES: u64 = 24 * MIB;
+/// For the ballast, the log and the metadata, whatever the data.
+const FIXED_BYTES: u64 = 32 * MIB;
 
 async fn shrinks_to(cluster: &Cluster, node: usize, limit: u64) -> Result<()> {
     wait::until("the folder is small enough", async || {
@@ -28,13 +28,13 @@ fn disk_use_levels_off_under_overwrites() -> Result<()> {
         let cluster = cluster_with(1, PERSISTENT).await?;
         let cache = cluster.create_cache(CACHE).await?;
         // A third of what is written in all. There is no pause for the node to catch up in.
-        let limit = FIXED_BYTES + 7 * DATA.bytes();
+        let limit = FIXED_BYTES + 6 * DATA.bytes();
         for version in 1..=VERSIONS {
             DATA.version(version).load(&cache).await?;
             let used = files::disk_use(cluster[0].folder())?;
             ensure!(used <= limit, "after {version} versions of 8 MiB the folder takes {} MiB", used / MIB);
         }
-        shrinks_to(&cluster, 0, FIXED_BYTES + 3 * DATA.bytes()).await?;
+        shrinks_to(&cluster, 0, FIXED_BYTES + 2 * DATA.bytes()).await?;
         DATA.version(VERSIONS).check(&cache).await?;
         cluster.finish()
     })

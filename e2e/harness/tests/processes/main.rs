@@ -8,6 +8,7 @@ mod disk_use;
 mod expiry;
 mod failover;
 mod formation;
+mod formats;
 mod freeze;
 mod loss;
 mod overlapping;
@@ -19,6 +20,8 @@ mod restart;
 mod staleness;
 
 use std::{
+    env,
+    ops::Range,
     path::{Path, PathBuf},
     sync::{LazyLock, Mutex, PoisonError},
     time::Duration,
@@ -35,17 +38,28 @@ const TEST_DEADLINE: Duration = Duration::from_secs(600);
 
 /// Runs one test at a time. Nodes that are starved of CPU are taken for dead, which is a fault that no test planned.
 fn alone(test: impl Future<Output = Result<()>>) -> Result<()> {
+    alone_within(TEST_DEADLINE, test)
+}
+
+fn alone_within(deadline: Duration, test: impl Future<Output = Result<()>>) -> Result<()> {
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     // A build does not count towards the deadline.
     firesteel();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(async { tokio::time::timeout(TEST_DEADLINE, test).await.context("the test is stuck")? })
+    runtime.block_on(async { tokio::time::timeout(deadline, test).await.context("the test is stuck")? })
 }
 
 fn firesteel() -> &'static Path {
     static BINARY: LazyLock<Result<PathBuf>> = LazyLock::new(|| binary::for_test(env!("CARGO_CRATE_NAME")));
     BINARY.as_ref().unwrap_or_else(|error| panic!("{error:#}"))
+}
+
+/// The usual seeds, unless a soak names others.
+fn seeds(usual: Range<u64>) -> Result<Range<u64>> {
+    let Ok(range) = env::var("FIRESTEEL_E2E_SEEDS") else { return Ok(usual) };
+    let (first, end) = range.split_once("..").context("FIRESTEEL_E2E_SEEDS is not FIRST..END")?;
+    Ok(first.parse()?..end.parse()?)
 }
 
 /// A settled cluster in which all of an odd number of nodes vote.

@@ -4,7 +4,7 @@
 //! The seed fixes the faults but not the instants at which they strike. For a soak, name more seeds:
 //! `FIRESTEEL_E2E_SEEDS=0..100 cargo test --test processes overlapping`.
 
-use std::{env, ops::Range, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use firesteel_e2e::{
@@ -14,7 +14,7 @@ use firesteel_e2e::{
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
 use tokio::time::sleep;
 
-use crate::{alone, cluster_of};
+use crate::{alone, cluster_of, seeds};
 
 const NODES: usize = 5;
 const KEYS: i64 = 2048;
@@ -25,13 +25,7 @@ const PAUSES_MILLIS: [u64; 6] = [0, 5, 30, 150, 600, 1800];
 
 #[test]
 fn overlapping_faults_on_two_of_five_nodes_lose_nothing() -> Result<()> {
-    seeds()?.try_for_each(|seed| alone(run(seed)).with_context(|| format!("with seed {seed}")))
-}
-
-fn seeds() -> Result<Range<u64>> {
-    let Ok(range) = env::var("FIRESTEEL_E2E_SEEDS") else { return Ok(0..1) };
-    let (first, end) = range.split_once("..").context("FIRESTEEL_E2E_SEEDS is not FIRST..END")?;
-    Ok(first.parse()?..end.parse()?)
+    seeds(0..1)?.try_for_each(|seed| alone(run(seed)).with_context(|| format!("with seed {seed}")))
 }
 
 async fn run(seed: u64) -> Result<()> {

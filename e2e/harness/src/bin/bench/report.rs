@@ -88,7 +88,7 @@ impl Report {
     }
 
     pub fn record(&mut self, metric: Metric, system: System, sample: f64) {
-        eprintln!("{:<12}{:>11} {:<14}{}", system.title(), rounded(sample), metric.unit, metric.name);
+        eprintln!("{:<12}{:>11} {:<18}{}", system.title(), rounded(sample), metric.unit, metric.name);
         let row = self.rows.iter().position(|row| row.metric == metric).unwrap_or_else(|| {
             self.rows.push(Row { metric, samples: BTreeMap::new() });
             self.rows.len() - 1
