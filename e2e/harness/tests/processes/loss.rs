@@ -76,7 +76,7 @@ fn under_ignore_a_lost_partition_restarts_empty_and_is_counted() -> Result<()> {
         for key in lost_keys {
             assert_eq!(returned.peek(key).await?.as_deref(), Some(&value(key, 0)[..]));
         }
-        assert!(cluster[0].log().contains("restarted empty"), "the loss is not in the log");
+        assert!(cluster[0].log().contains("data was lost"), "the loss is not in the log");
         cluster.finish()
     })
 }
