@@ -3,8 +3,10 @@
 //! A request keeps one number through all its attempts. No request has a timer of its own: the housekeeping tick and
 //! news of a peer wake those that have waited in vain.
 
+use std::collections::HashMap;
+
 use firesteel_metadata::NodeId;
-use foldhash::HashMap;
+use foldhash::fast::FixedState;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -19,7 +21,8 @@ pub(crate) struct Calls(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    open: HashMap<u64, Option<Attempt>>,
+    /// Its order is the order in which waiting requests wake, which a simulation must be able to repeat.
+    open: HashMap<u64, Option<Attempt>, FixedState>,
     next: u64,
     next_at_last_tick: u64,
 }

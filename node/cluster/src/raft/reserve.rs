@@ -40,6 +40,7 @@ impl Reserve {
         Ok(self.file.metadata()?.len())
     }
 
+    #[cfg_attr(feature = "simulation", expect(clippy::absurd_extreme_comparisons))]
     fn refill(&self) -> io::Result<()> {
         if self.bytes()? < RESERVE_BYTES {
             // Zeros would take no space on a file system that compresses.

@@ -105,11 +105,12 @@ impl fmt::Display for Plant {
 }
 
 fn main() -> ExitCode {
-    let outcome = obey(Arguments::parse()).inspect_err(|failure| eprintln!("{failure:#}"));
+    let anchor = os::Anchor::first_thing();
+    let outcome = obey(Arguments::parse(), anchor).inspect_err(|failure| eprintln!("{failure:#}"));
     if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn obey(Arguments { folder, jobs, command }: Arguments) -> Result<()> {
+fn obey(Arguments { folder, jobs, command }: Arguments, anchor: os::Anchor) -> Result<()> {
     let jobs = jobs.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
     let runner = Runner { folder, jobs };
     if !matches!(command, Some(Command::Inside(_)))
@@ -134,11 +135,11 @@ fn obey(Arguments { folder, jobs, command }: Arguments) -> Result<()> {
                 None => Ok(()),
             }
         }
-        Some(Command::Inside(seed)) => inside(seed, &runner.folder),
+        Some(Command::Inside(seed)) => inside(seed, &runner.folder, anchor),
     }
 }
 
-fn inside(OneSeed { seed, plant, log }: OneSeed, folder: &Path) -> Result<()> {
+fn inside(OneSeed { seed, plant, log }: OneSeed, folder: &Path, anchor: os::Anchor) -> Result<()> {
     setrlimit(Resource::RLIMIT_CPU, MAX_CPU_SECONDS, MAX_CPU_SECONDS).context("cannot limit the CPU time")?;
     std::panic::set_hook(Box::new(|panic| {
         finish(&Report { failure: Some(format!("{} {panic}", log::whereabouts().trim_start())), ..Report::default() })
@@ -150,10 +151,14 @@ fn inside(OneSeed { seed, plant, log }: OneSeed, folder: &Path) -> Result<()> {
         Some(Plant::SkipLeaseWait) => planted::plant(Bug::SkipLeaseWait),
         None => {}
     }
-    // A new thread has drawn no random number yet, and its stack and heap do not move with the arguments.
+    // A new thread has drawn no random number yet, and its stack does not move with the arguments.
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
-        thread.spawn_scoped(scope, || finish(&seed::run(seed, folder))).map(drop).context("cannot start a thread")
+        let run = move || {
+            os::simulate(seed, anchor);
+            finish(&seed::run(seed, folder));
+        };
+        thread.spawn_scoped(scope, run).map(drop).context("cannot start a thread")
     })
 }
 

@@ -10,6 +10,7 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
+use std::hint::black_box;
 use std::io;
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -48,10 +49,22 @@ pub fn fix_addresses() -> io::Result<()> {
     }
 }
 
+/// A small allocation whose address is the same in every run, since nothing that varies has come before it.
+pub struct Anchor(Box<u8>);
+
+impl Anchor {
+    pub fn first_thing() -> Self {
+        Self(black_box(Box::new(0)))
+    }
+}
+
 /// From now on this thread's random bytes follow from `seed`, and its clocks stand still.
-pub fn simulate(seed: u64) {
+pub fn simulate(seed: u64, anchor: Anchor) {
     ENTROPY.set(Some(seed));
     set_clocks(Reading { monotonic: Duration::ZERO, wall: Duration::ZERO });
+    // foldhash seeds itself once, with the address of a new box among other things. malloc gives it the one freed last.
+    drop(black_box(anchor.0));
+    black_box(foldhash::SharedSeed::global_random());
 }
 
 pub fn set_clocks(reading: Reading) {

@@ -19,7 +19,7 @@ use crate::setup::{Setup, pick};
 use crate::verdict::{self, Loss, PATIENCE};
 
 use crate::world::{Tally, World};
-use crate::{host, network, os};
+use crate::{host, network};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Report {
@@ -29,9 +29,8 @@ pub struct Report {
     pub tally: Tally,
 }
 
-/// Takes over this thread for good. The nodes' folders go under `folder`.
+/// Call it once, on a simulated thread. The nodes' folders go under `folder`.
 pub fn run(seed: u64, folder: &Path) -> Report {
-    os::simulate(seed);
     firesteel_cluster::install(Box::new(host::Simulated));
     let mut rng = SmallRng::seed_from_u64(seed);
     let setup = Setup::draw(&mut rng);
