@@ -219,11 +219,8 @@ fn reform_if_needed(world: &mut World, loss: Loss) -> Result<()> {
             }
             world.run_for(millis(100))?;
         }
+        // A node refuses while a majority answers or a survivor is further ahead, which may be one that waits to join.
         for machine in 0..world.machines.len() {
-            let Some(grid) = world.machines[machine].serving() else { continue };
-            if grid.cluster().group().has_quorum {
-                break;
-            }
             if loss == Loss::Allowed {
                 // Changes that only the lost voters had are lost with them, so a stale copy may count as in sync.
                 world.workload.ledger.lock().history.close(clock::now());

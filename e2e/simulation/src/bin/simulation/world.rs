@@ -107,13 +107,13 @@ impl World {
         }
     }
 
-    /// Runs a task on a node that serves, and everything else until it has ended.
+    /// Runs a task on a node, and everything else until it has ended.
     pub fn call<T, F>(&mut self, machine: usize, task: impl FnOnce(Grid) -> F) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = T> + Send + 'static,
     {
-        let grid = self.machines[machine].serving().with_context(|| format!("n{machine} does not serve"))?;
+        let grid = &self.machines[machine].process().with_context(|| format!("n{machine} does not run"))?.grid;
         let (task, (done, mut outcome)) = (task(grid.clone()), oneshot::channel());
         self.machines[machine].spawn(async move { drop(done.send(task.await)) });
         self.run_until(CALL_PATIENCE, |_| {
