@@ -44,7 +44,11 @@ fn gather(node: &Node, disk: &Disk) -> Vec<(PartitionAt, Offer)> {
     for (table, local) in tables.filter(|(table, _)| table.shape.persistent && roster.status(node.id).is_live()) {
         for (id, now) in table.assignments().filter(|(id, now)| now.primary.is_none() && !table.has_offer(*id, node.id))
         {
-            let copy = judge(disk, local.lock(id).replica.content(), now);
+            let replica = &mut local.lock(id).replica;
+            if replica.is_absent() {
+                replica.content_mut().salvage();
+            }
+            let copy = judge(disk, replica.content(), now);
             let is_awaited = now.holders().any(|run| roster.successor(run) == Some(node.id));
             if (copy.is_some() || is_awaited) && offers.len() < MAX_PROPOSAL {
                 offers.push((

@@ -1,13 +1,14 @@
 //! Looking after copies on disk: giving up those that are damaged, and deleting those that nobody needs.
 //!
-//! A damaged copy serves nothing. It leaves the in-sync set, is emptied once the partition goes on without it, and is
-//! then filled like any missing copy. If it was the last, the partition is lost.
+//! A damaged copy serves nothing. It leaves the in-sync set, keeps the caches that the damage did not touch, and is then
+//! filled like any copy that is out of date. If it was the last, the partition is lost, and a reset takes what is left.
 
 use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use firesteel_metadata::{Command, PartitionAt, Roster};
+use firesteel_replication::Content;
 use tokio::time::{Instant, sleep};
 use tracing::{error, warn};
 
@@ -44,6 +45,9 @@ impl<'a> Inspection<'a> {
             node.counters.damaged.fetch_add(1, Relaxed);
             error!(partition = %address.partition, %fault, "a copy is damaged, and is replaced if there is another");
         }
+        if fault.is_some() && partition.replica.is_absent() {
+            partition.replica.content_mut().salvage();
+        }
         let (assignment, shard) = (partition.replica.assignment(), partition.replica.content());
         if assignment.primary.is_none() {
             return;
@@ -66,7 +70,7 @@ impl<'a> Inspection<'a> {
             };
             // Removes do not reach a copy that is out of sync, so on a full disk it would never make room by itself.
             let is_in_the_way = std::mem::take(&mut partition.starved);
-            if fault.is_some() || (shard.holds_anything() && (is_in_the_way || !is_owner())) {
+            if shard.is_damaged() || (shard.holds_anything() && (is_in_the_way || !is_owner())) {
                 let born = assignment.born;
                 partition.replica.content_mut().discard(born);
             }

@@ -104,6 +104,11 @@ impl Shard {
         self.store.usage().entries > 0 || self.mark().is_some_and(|mark| mark.position.is_some())
     }
 
+    /// Makes what is left of a damaged copy readable again, as one that is not whole. The copy must have no role.
+    pub fn salvage(&mut self) {
+        self.store.salvage();
+    }
+
     /// Deletes a copy. A blank store would pass for a partition that was never written to, so a mark stays.
     pub fn discard(&mut self, born: Epoch) {
         self.clear();

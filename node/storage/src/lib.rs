@@ -107,6 +107,9 @@ pub trait Store: Send {
     fn seal(&mut self, _mark: Mark) {}
     /// Leaves the store as new, with no entries, mark or fault. It needs no seal.
     fn reset(&mut self);
+    /// Ends the fault of a persistent store whose records were corrupt. The keyspaces that were hit are then empty, the
+    /// others as last sealed, and the mark has no position. Any other fault stays.
+    fn salvage(&mut self) {}
     /// As last sealed, in this run or an earlier one. `None` if the store is blank or not persistent.
     fn mark(&self) -> Option<Mark> {
         None
@@ -115,7 +118,7 @@ pub trait Store: Send {
     fn logged(&self) -> LogPosition {
         LogPosition(0)
     }
-    /// Why this copy cannot be used: every read fails and every write is ignored until [`Store::reset`]. Corruption
+    /// Why this copy cannot be used: every read fails and every write is ignored until it is reset or salvaged. Corruption
     /// outlasts a restart. If a file was only out of reach, a restart that finds it brings the copy back as last
     /// sealed.
     fn fault(&self) -> Option<Fault> {

@@ -147,6 +147,26 @@ fn a_damaged_table_with_no_backup_gives_errors_for_a_few_partitions() -> Result<
 }
 
 #[test]
+fn a_reset_after_damage_keeps_the_caches_that_it_did_not_touch() -> Result<()> {
+    alone(async {
+        let mut damage = damage(1, 0, Place::Table).await?;
+        let bystander = damage.cluster.create_cache(CacheSpec::partitioned("bystander", 0)).await?;
+        DATA.version(2).load(&bystander).await?;
+        damage.require_errors().await?;
+        assert!(!refused_keys(&bystander, DATA.version(2), &["partition"]).await?.is_empty());
+        wait::until("a reset brings the other cache back whole", async || {
+            damage.cluster.admin(VICTIM).reset_lost().await?;
+            DATA.version(2).check(&bystander).await
+        })
+        .await?;
+        damage.cluster.kill_all()?;
+        damage.cluster.start(0..1).await?;
+        DATA.version(2).check(&damage.cluster[VICTIM].connect().await?.cache("bystander")).await?;
+        damage.cluster.finish()
+    })
+}
+
+#[test]
 fn a_damaged_log_with_no_backup_gives_errors_and_no_older_state() -> Result<()> {
     alone(async {
         let damage = damage(1, 0, Place::Log).await?;

@@ -1,8 +1,8 @@
 //! Carries out what [`plan`] asks for.
 //!
 //! A merge goes through a shard's live spaces one by one. So it never reads what was cleared, and when a read fails it
-//! knows whose records are gone. It then condemns that slot and discards its own work. After the next checkpoint the
-//! slot's spaces are not live, and the same merge steps around the damage and leaves the file behind.
+//! knows whose records are gone. It then condemns that slot and discards its own work. After the next checkpoint that
+//! space is not live, and the same merge steps around the damage and leaves the file behind.
 //!
 //! Records that could not be read but are not known to be corrupt are not given up. They are [`Obstacles`], above which
 //! merging goes on, until they can be read or their slot has been reset.
@@ -222,7 +222,7 @@ mod tests {
     fn only_a_failing_device_gets_a_second_try() {
         for (trouble, first_is_lasting) in [(Trouble::Unreadable, false), (Trouble::Absent, true)] {
             let (mut obstacles, error) =
-                (Obstacles::default(), ReadError { fault: Fault::new("", ""), trouble, table: 1 });
+                (Obstacles::default(), ReadError { fault: Fault::new("", ""), trouble, table: 1, space: None });
             assert_eq!(
                 [2, 2, 4].map(|id| obstacles.note(&error, SpaceId(id))),
                 [first_is_lasting, true, first_is_lasting]

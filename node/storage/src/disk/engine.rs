@@ -19,8 +19,8 @@ use super::journal::{Journal, Load};
 use super::layout::Layout;
 use super::log::Log;
 use super::manifest::{Identity, Listed};
-use super::record::SpaceId;
-use super::slot::{Change, Image, Slot, State};
+use super::record::{Space, SpaceId};
+use super::slot::{Buffer, Change, Image, Slot, State};
 use super::space::{Budget, Volumes};
 use super::table::{ReadError, Tables, Trouble};
 use crate::{DiskConfig, LogPosition, SlotName};
@@ -106,17 +106,33 @@ impl Engine {
         }
     }
 
-    /// Takes a slot out of use until it is reset. If its records are corrupt they are given up, and once a checkpoint
-    /// says so, compaction no longer reads them.
-    pub fn condemn(&self, slot: &Arc<Slot>, state: &mut State, ReadError { fault, trouble, .. }: &ReadError) {
+    /// Takes a slot out of use until it is reset or salvaged. A space whose records are corrupt is given up, and once a
+    /// checkpoint says so, compaction no longer reads it. The slot's other spaces are kept: they may be the last copy.
+    pub fn condemn(&self, slot: &Arc<Slot>, state: &mut State, ReadError { fault, trouble, space, .. }: &ReadError) {
         let SlotName { table, partition } = slot.name;
-        if *trouble == Trouble::Corrupt && state.image().fault.is_none() {
-            tracing::error!("this node's copy of partition {partition} of table {table} is damaged: {fault}");
-            self.commit(slot, state, Change::Damaged(fault.into()));
+        if *trouble == Trouble::Corrupt {
+            if state.image().fault.is_none() {
+                tracing::error!("this node's copy of partition {partition} of table {table} is damaged: {fault}");
+                self.commit(slot, state, Change::Damaged(fault.into()));
+            }
+            let Image { mark, spaces, .. } = state.image();
+            if let Some(&(keyspace, _)) = spaces.iter().find(|(_, it)| Some(it.id) == *space) {
+                // The keyspace stays listed, so that whoever goes through them meets the fault.
+                let empty = Space { id: self.new_space(), entries: 0, bytes: 0, due_from: None };
+                let (mark, spaces) = (*mark, vec![(keyspace, Some(empty))]);
+                self.commit(slot, state, Change::Batch { mark, spaces, writes: Buffer::default() });
+            }
             self.gauges.hasten_checkpoint();
         } else if !state.has_fault() {
             tracing::error!("this node's copy of partition {partition} of table {table} cannot be read: {fault}");
             state.suspend(fault);
+        }
+    }
+
+    pub fn salvage(&self, slot: &Arc<Slot>) {
+        let mut state = slot.state.lock();
+        if state.is_salvageable() {
+            self.commit(slot, &mut state, Change::Salvaged);
         }
     }
 

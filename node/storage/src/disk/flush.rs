@@ -159,7 +159,7 @@ fn freeze(Cut { generation, position, changed }: Cut) -> Ended {
 /// The writes to spaces that are live when the generation ends, in the order of their keys.
 fn live_writes(ended: &Ended) -> impl Iterator<Item = (&Bytes, &Write)> {
     let mut spaces: Vec<(SpaceId, &Frozen)> = Vec::new();
-    for (_, frozen) in ended.slots.iter().filter(|(_, frozen)| frozen.image.fault.is_none()) {
+    for (_, frozen) in &ended.slots {
         spaces.extend(frozen.image.spaces.iter().map(|(_, space)| (space.id, &**frozen)));
     }
     spaces.sort_unstable_by_key(|(id, _)| *id);

@@ -62,7 +62,7 @@ pub struct Live {
 impl Checkpoint {
     pub fn new(position: u64, slots: BTreeMap<SlotName, Arc<Image>>) -> Self {
         let mut live = Vec::new();
-        for (&slot, image) in slots.iter().filter(|(_, image)| image.fault.is_none()) {
+        for (&slot, image) in &slots {
             live.extend(image.spaces.iter().map(|(_, space)| Live { id: space.id, slot, bytes: space.bytes }));
         }
         live.sort_unstable_by_key(|space| space.id);

@@ -99,6 +99,7 @@ pub enum Change {
     Batch { mark: Option<Mark>, spaces: Vec<(Keyspace, Option<Space>)>, writes: Buffer },
     Reset,
     Damaged(Damage),
+    Salvaged,
 }
 
 impl Change {
@@ -172,6 +173,11 @@ impl State {
 
     pub fn has_fault(&self) -> bool {
         self.outage.is_some() || self.image.fault.is_some()
+    }
+
+    /// Whether all that is wrong with it is the loss of spaces that have been given up.
+    pub fn is_salvageable(&self) -> bool {
+        self.image.fault.is_some() && self.outage.is_none()
     }
 
     /// Leaves the slot as last sealed, and out of use.
@@ -250,7 +256,11 @@ impl State {
 
     /// About how much disk space a change will set free.
     pub fn freed_by(&self, change: &Change) -> u64 {
-        let Change::Batch { spaces, .. } = change else { return self.usage.bytes };
+        let spaces = match change {
+            Change::Batch { spaces, .. } => spaces,
+            Change::Reset => return self.usage.bytes,
+            Change::Damaged(_) | Change::Salvaged => return 0,
+        };
         let bytes = |(_, space): &(Keyspace, Option<Space>)| space.map_or(0, |space| space.bytes);
         self.undo.iter().map(bytes).sum::<u64>().saturating_sub(spaces.iter().map(bytes).sum())
     }
@@ -270,10 +280,13 @@ impl State {
                 self.roll_back();
                 (self.image, self.outage, self.usage, self.due_from) = Default::default();
             }
-            // The keyspaces stay listed, so that whoever goes through them meets the fault.
             Change::Damaged(damage) => {
                 self.roll_back();
                 self.image.fault = Some(Box::new(damage));
+            }
+            Change::Salvaged => {
+                self.image.fault = None;
+                self.image.mark.iter_mut().for_each(|mark| mark.position = None);
             }
         }
     }

@@ -218,6 +218,10 @@ impl Store for DiskStore {
         self.engine().reset(&self.slot);
     }
 
+    fn salvage(&mut self) {
+        self.engine().salvage(&self.slot);
+    }
+
     fn mark(&self) -> Option<Mark> {
         self.slot.state.lock().image().mark
     }

@@ -23,7 +23,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::files::At;
 use super::gauges::Gauges;
 use super::merge::Source;
-use super::record::{self, Bytes, Record, Span};
+use super::record::{self, Bytes, Record, SpaceId, Span};
 use crate::{DiskError, Fault};
 
 /// Tables keep their file open, so that reading them cannot fail for want of a descriptor: up to this many, and up to a
@@ -44,6 +44,8 @@ pub struct ReadError {
     pub fault: Fault,
     pub trouble: Trouble,
     pub table: u64,
+    /// Whose records were being read.
+    pub space: Option<SpaceId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +74,7 @@ impl ReadError {
             }
             other => (format!("a block is malformed ({other:?})"), Trouble::Corrupt),
         };
-        Self { fault: Fault::new(tables.path(table), cause), trouble, table }
+        Self { fault: Fault::new(tables.path(table), cause), trouble, table, space: None }
     }
 }
 
@@ -241,13 +243,15 @@ impl TableFile {
         }
     }
 
+    /// The span lies within one space.
     pub fn scan(self: &Arc<Self>, Span { from, to }: Span) -> Source<'static> {
         let table = match &self.table {
             Ok(table) => table,
             Err(error) => return Box::new(std::iter::once(Err(error.clone()))),
         };
-        let file = self.clone();
-        let records = table.range(from.0..).map(move |item| item.map(into_record).map_err(|error| file.failed(error)));
+        let (file, space) = (self.clone(), Some(SpaceId::of(&from)));
+        let failed = move |error| ReadError { space, ..file.failed(error) };
+        let records = table.range(from.0..).map(move |item| item.map(into_record).map_err(&failed));
         Box::new(records.take_while(move |record| !record.as_ref().is_ok_and(|(key, _)| *key >= to)))
     }
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use firesteel_storage::{DiskConfig, Durability, Entry, Pressure, Standing, Timestamp};
+use firesteel_storage::{DiskConfig, Durability, Entry, Keyspace, Mark, Pressure, Standing, Timestamp};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -313,7 +313,7 @@ fn a_write_that_meets_damage_undoes_its_batch_and_the_store_takes_no_more() {
     }
     store.seal(mark(1000));
     let fault = store.fault().unwrap();
-    assert_eq!((fault.file(), store.mark(), store.usage().entries), (&**table, Some(mark(99)), 100));
+    assert_eq!((fault.file(), store.mark(), store.usage().entries), (&**table, Some(mark(99)), 0));
     assert_eq!(store.count(KEYSPACE, Timestamp(0)), Err(fault.clone()));
     node.sync();
     node.disk.cut_power(0.0);
@@ -321,4 +321,37 @@ fn a_write_that_meets_damage_undoes_its_batch_and_the_store_takes_no_more() {
     assert_eq!(node.stores[0].fault(), Some(fault));
     settle(&node.disk);
     assert!(!table.exists(), "a corrupt file waits for the store to be reset");
+}
+
+#[test]
+fn a_keyspace_that_the_damage_did_not_touch_can_be_salvaged() {
+    const OTHER: Keyspace = Keyspace(8);
+    let folder = scratch();
+    let config = config(folder.path(), Durability::Fsync);
+    let mut node = Node::open(&config, 1);
+    (0..100).for_each(|key| node.put(key, 0, VALUE_BYTES));
+    let others: Vec<Entry> = (0..110).map(|key| entry(key, 1, VALUE_BYTES)).collect();
+    let put_others = |node: &mut Node, entries: &[Entry]| {
+        entries.iter().for_each(|entry| node.stores[0].put(OTHER, entry.clone()));
+        node.stores[0].seal(mark(100));
+    };
+    put_others(&mut node, &others[..100]);
+    node.disk.close();
+    let table = &files_of_kind(folder.path(), "table")[0];
+    flip_bit(table, 1000);
+
+    let mut node = Node::open(&config, 1);
+    // These are still in the write buffers when the damage is found.
+    put_others(&mut node, &others[100..]);
+    assert!(node.stores[0].get(KEYSPACE, &0u32.to_be_bytes()).is_err());
+    settle(&node.disk);
+    assert!(!table.exists() && node.stores[0].get(OTHER, others[0].key()).is_err());
+    node.stores[0].salvage();
+    node.sync();
+    drop(node);
+
+    let store = &Node::open(&config, 1).stores[0];
+    assert_eq!((store.fault(), store.mark()), (None, Some(Mark { born: 1, position: None })));
+    assert_eq!(store.sorted(OTHER, None).collect::<Result<Vec<_>, _>>(), Ok(others));
+    assert_eq!((entries(&**store).len(), store.usage().entries), (0, 110));
 }
