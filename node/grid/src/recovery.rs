@@ -1,7 +1,8 @@
 //! Offering what this node's disk holds of the partitions that have no primary.
 //!
 //! The metadata group picks among the offers. This node's part is to be truthful about how far each copy can be
-//! trusted: fully only if its disk was that of a run which the assignment names, and has lost nothing since.
+//! trusted: fully only if its disk was that of a run which the assignment names, and has lost nothing since, or
+//! if it equals the copy that was last in sync.
 
 use std::sync::Arc;
 
@@ -70,6 +71,7 @@ fn judge(disk: &Disk, shard: &Shard, unserved: &Assignment) -> Option<(Trust, Po
     match shard.mark() {
         _ if shard.is_damaged() => None,
         Some(Mark { born, position }) if born == unserved.born => match position {
+            Some(position) if unserved.reached == Some(position) => Some((Trust::Complete, position)),
             Some(position) => Some((trust.unwrap_or(Trust::Stale), position)),
             None => shard.holds_anything().then_some((Trust::Partial, Position::default())),
         },

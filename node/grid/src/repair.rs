@@ -7,7 +7,7 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use firesteel_metadata::{Command, PartitionAt, Roster};
+use firesteel_metadata::{Command, PartitionAt, Position, Roster};
 use firesteel_replication::Content;
 use tokio::time::{Instant, sleep};
 use tracing::{error, warn};
@@ -27,7 +27,7 @@ pub(crate) struct Inspection<'a> {
     view: &'a View,
     roster: OnceCell<Roster>,
     is_stuck: bool,
-    forfeits: Vec<PartitionAt>,
+    forfeits: Vec<(PartitionAt, Option<Position>)>,
 }
 
 impl<'a> Inspection<'a> {
@@ -56,11 +56,11 @@ impl<'a> Inspection<'a> {
             let stuck = self.is_stuck && shard.is_persistent() && assignment.in_sync.len() > 1;
             // As in a handover, the next primary would know nothing of the leases that this node granted.
             if (fault.is_some() || stuck) && !partition.forfeited && !partition.awaits_old_lease(node, now) {
-                self.forfeits.push(PartitionAt {
-                    table: address.table,
-                    partition: address.partition,
-                    epoch: assignment.epoch,
-                });
+                let at = PartitionAt { table: address.table, partition: address.partition, epoch: assignment.epoch };
+                self.forfeits.push((
+                    at,
+                    shard.mark().filter(|mark| mark.born == assignment.born).and_then(|mark| mark.position),
+                ));
                 partition.forfeited = true;
             }
         } else if partition.replica.is_absent() && assignment.eligible.is_empty() {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
-    CacheConfig, CacheUid, ClusterState, Epoch, Goal, Identity, NodeId, Offer, PartitionId, Settings, TableId,
+    CacheConfig, CacheUid, ClusterState, Epoch, Goal, Identity, NodeId, Offer, PartitionId, Position, Settings, TableId,
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -76,7 +76,8 @@ pub enum Command {
     /// Takes a node's damaged copies out of their in-sync sets. It must have stopped serving them.
     Forfeit {
         node: NodeId,
-        copies: Vec<PartitionAt>,
+        /// Each with the last write that it had sealed.
+        copies: Vec<(PartitionAt, Option<Position>)>,
     },
 }
 

@@ -7,8 +7,8 @@ use firesteel_replication::planted::Bug;
 
 use crate::recovery::{are_conclusive, awaits_offer, recovered};
 use crate::{
-    Assignment, Epoch, Goal, MemberStatus, Metadata, NodeId, PARTITIONS, PartitionAt, PartitionId, Reassignment,
-    Roster, Table, TableShape,
+    Assignment, Epoch, Goal, MemberStatus, Metadata, NodeId, PARTITIONS, PartitionAt, PartitionId, Position,
+    Reassignment, Roster, Table, TableShape,
 };
 
 /// Which lost partitions begin again without their data.
@@ -75,14 +75,15 @@ impl Metadata {
     }
 
     /// Puts a stand-in for the node's damaged copies, which the next failover drops. Returns whether there were any.
-    pub(crate) fn forfeit(&mut self, node: NodeId, copies: &[PartitionAt]) -> bool {
+    pub(crate) fn forfeit(&mut self, node: NodeId, copies: &[(PartitionAt, Option<Position>)]) -> bool {
         let mut any = false;
-        for at in copies {
+        for (at, position) in copies {
             let Some(table) = self.tables.get_mut(&at.table) else { continue };
             let now = table.assignment(at.partition);
             if now.epoch == at.epoch && now.primary.is_some() && now.in_sync.contains(&node) {
-                let copies = Arc::make_mut(table).partitions[at.partition.index()].in_sync.iter_mut();
-                copies.filter(|copy| **copy == node).for_each(|copy| *copy = NodeId::NOBODY);
+                let now = &mut Arc::make_mut(table).partitions[at.partition.index()];
+                now.in_sync.iter_mut().filter(|copy| **copy == node).for_each(|copy| *copy = NodeId::NOBODY);
+                now.reached = position.filter(|_| now.in_sync.len() == 1);
                 any = true;
             }
         }

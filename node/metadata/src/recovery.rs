@@ -112,5 +112,5 @@ pub(crate) fn recovered(
     let mut in_sync: Nodes = equals.map(|offer| offer.node).collect();
     roster.sort_by_fitness(partition, &mut in_sync);
     let (primary, born) = (Some(in_sync[0]), unserved.born);
-    Some(Assignment { epoch, term: epoch, born, recovered: epoch, primary, in_sync, eligible: Nodes::new() })
+    Some(Assignment { epoch, term: epoch, born, recovered: epoch, primary, in_sync, ..Assignment::default() })
 }

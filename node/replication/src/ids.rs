@@ -86,6 +86,9 @@ pub struct Assignment {
     /// The primary must have this emptied before it serves.
     #[serde(default, skip_serializing_if = "Nodes::is_empty")]
     pub eligible: Nodes,
+    /// How far the last in-sync copy had come when it was given up as damaged. Any copy that is as far is complete.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reached: Option<Position>,
 }
 
 impl Assignment {

@@ -131,7 +131,7 @@ pub trait Store: Send {
     /// How many entries are not past their deadline.
     fn count(&self, keyspace: Keyspace, now: Timestamp) -> Result<u64, Fault>;
 
-    /// In no particular order.
+    /// Those in memory come first, and the lower bound of the size hint is their number. Beyond that there is no order.
     fn snapshot(&self, keyspace: Keyspace) -> Snapshot;
     /// In [`key_order`], and only the keys that come after `after`.
     fn sorted(&self, keyspace: Keyspace, after: Option<&[u8]>) -> Snapshot;

@@ -131,6 +131,29 @@ fn a_damaged_table_is_repaired_from_the_backup() -> Result<()> {
 }
 
 #[test]
+fn a_damaged_table_is_repaired_from_a_backup_that_had_only_been_stopped() -> Result<()> {
+    alone(async {
+        let mut cluster = cluster_with(3, PERSISTENT).await?;
+        let cache = cluster.create_cache(CacheSpec::partitioned("fragile", 1)).await?;
+        let keys = keys_of(&cluster, VICTIM, &cache, DATA.keys).await?;
+        DATA.load(&cache).await?;
+        cluster.terminate(&[VICTIM]).await?;
+        // It has table files now and nothing cached, and is then left alone with some of the keys.
+        cluster.start([VICTIM]).await?;
+        cluster.terminate(&[1]).await?;
+        for &key in &keys[..10] {
+            let found = files::find(&cluster[VICTIM].folder().join(Cluster::DATA_DIR), &DATA.value(key)[100..132])?;
+            found.iter().try_for_each(|(file, offset)| files::flip_bit(file, *offset))?;
+        }
+        let cache = cluster[VICTIM].connect().await?.cache("fragile");
+        assert!(!refused_keys(&cache, DATA, &["partition"]).await?.is_empty());
+        assert_eq!(cluster.start([1]).await?.restarted_partitions, 0);
+        DATA.check(&cache).await?;
+        cluster.finish()
+    })
+}
+
+#[test]
 fn a_damaged_log_is_repaired_from_the_backups() -> Result<()> {
     alone(async { damage(3, 1, Place::Log).await?.require_repair().await })
 }

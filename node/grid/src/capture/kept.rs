@@ -24,21 +24,20 @@ impl Piece {
         Self { keyspace, shared: Vec::new(), shared_bytes: 0, rest: snapshot }
     }
 
-    /// A piece whose first entries are in memory: all of them, unless its region swaps. The store must not have
-    /// changed since the snapshot.
+    /// A piece whose first entries are in memory: all of them, unless its region swaps. Not even one of the others is
+    /// read yet, since with a thousand pieces that could be most of the data.
     pub fn in_memory(keyspace: Keyspace, mut snapshot: Snapshot) -> Self {
-        let (mut shared, mut shared_bytes) = (Vec::with_capacity(snapshot.size_hint().0), 0);
+        let (in_memory, all) = snapshot.size_hint();
+        let mut shared = Vec::with_capacity(in_memory);
         let rest: Snapshot = loop {
-            match snapshot.next() {
-                Some(Ok(entry)) if entry.is_shared() => {
-                    shared_bytes += entry.bytes() as u64;
-                    shared.push(entry);
-                }
-                Some(other) => break Box::new(std::iter::once(other).chain(snapshot)),
-                None => break Box::new(std::iter::empty()),
+            match (shared.len() < in_memory).then(|| snapshot.next()).flatten() {
+                Some(Ok(entry)) => shared.push(entry),
+                Some(fault) => break Box::new(std::iter::once(fault)),
+                None if all == Some(in_memory) => break Box::new(std::iter::empty()),
+                None => break snapshot,
             }
         };
-        shared.shrink_to_fit();
+        let shared_bytes = shared.iter().map(|entry| entry.bytes() as u64).sum();
         Self { keyspace, shared, shared_bytes, rest }
     }
 
@@ -135,6 +134,11 @@ impl Part {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use firesteel_storage::{Backing, Disk, DiskConfig, Durability, Region, SlotName};
+
     use super::*;
 
     const NOW: Timestamp = Timestamp(100);
@@ -172,6 +176,27 @@ mod tests {
         read.sort_by_key(|(cache, entry)| (*cache, entry.key().to_vec()));
         let of = |cache| store.iter().map(move |entry| (cache, entry.clone()));
         assert!(read.into_iter().eq([(5, timed[1].clone())].into_iter().chain(of(7)).chain(of(8))));
+    }
+
+    #[test]
+    fn what_a_region_has_swapped_is_not_read_before_its_turn() {
+        let folder = tempfile::tempdir().unwrap();
+        let config = DiskConfig {
+            folder: folder.path().into(),
+            durability: Durability::Swap,
+            ballast: false,
+            ..DiskConfig::default()
+        };
+        let region = Region::new("test", 10_000, Backing::Swap(Disk::open(config).unwrap()));
+        let mut store = region.open(SlotName { table: 1, partition: 0 });
+        entries(20, 1000).into_iter().for_each(|entry| store.put(Keyspace(1), entry));
+        let read = Arc::new(AtomicUsize::new(0));
+        let counter = read.clone();
+        let snapshot = store.snapshot(Keyspace(1)).inspect(move |_| _ = counter.fetch_add(1, Relaxed));
+        let mut piece = Piece::in_memory(Keyspace(1), Box::new(snapshot));
+        assert!(piece.shared.len() > 5 && piece.shared.iter().all(Entry::is_shared));
+        assert_eq!(read.load(Relaxed), piece.shared.len());
+        assert_eq!(std::iter::from_fn(|| piece.next().unwrap()).count(), 20);
     }
 
     #[test]

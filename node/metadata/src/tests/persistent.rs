@@ -165,13 +165,19 @@ fn an_only_copy_stays_on_its_node_and_keeps_its_seat() {
 #[test]
 fn a_damaged_copy_is_filled_again_and_the_last_one_is_lost() {
     let mut metadata = cluster(2, 1);
-    let forfeit =
-        |metadata: &Metadata, node| Command::Forfeit { node: NodeId(node), copies: every_partition(metadata) };
+    let forfeit = |metadata: &Metadata, node| Command::Forfeit {
+        node: NodeId(node),
+        copies: every_partition(metadata)
+            .into_iter()
+            .map(|at| (at, Some(Position { term: Epoch(1), seq: Seq(node) })))
+            .collect(),
+    };
     let first = forfeit(&metadata, 1);
     metadata.apply(&first).unwrap();
     assert!(
         table(&metadata).partitions.iter().all(|now| now.primary == Some(NodeId(2)) && now.holders().eq([NodeId(2)]))
     );
+    assert_eq!(table(&metadata).partitions[0].reached, None);
     assert_eq!(rebalance(&mut metadata), 1024);
     metadata.apply(&first).unwrap();
     assert_served_by(&metadata, &[1, 2]);
@@ -180,6 +186,7 @@ fn a_damaged_copy_is_filled_again_and_the_last_one_is_lost() {
         metadata.apply(&forfeit(&metadata, node)).unwrap();
     }
     assert_eq!((metadata.summary().lost_partitions, metadata.restarted_partitions), (1024, 0));
+    assert_eq!(table(&metadata).partitions[0].reached.map(|position| position.seq), Some(Seq(2)));
 }
 
 #[test]
