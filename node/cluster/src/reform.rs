@@ -189,8 +189,8 @@ pub async fn keep_a_group(node: Arc<Node>) {
     }
 }
 
-/// Looks for the rest of the cluster for as long as this node has no majority. A persistent cluster also looks for
-/// its absent nodes, which may have been revived as another generation at addresses that it does not know.
+/// Looks for the rest of the cluster for as long as this node has no majority or no leader. A persistent cluster also
+/// looks for its absent nodes, which may have been revived as another generation at addresses that it does not know.
 pub async fn look_for_survivors(node: Arc<Node>) {
     let mut warned = false;
     loop {
@@ -201,7 +201,9 @@ pub async fn look_for_survivors(node: Arc<Node>) {
             tracing::warn!("a majority of the metadata group's voters does not answer");
         }
         let misses_some = node.kept().is_some() && node.metadata().members.values().any(|member| !member.is_live());
-        if has_quorum && !misses_some {
+        // The leader may be a process that started while we were cut off, and that has forgotten us or never knew us.
+        let is_led = group.leadership().leader.is_some_and(|leader| node.reaches(leader));
+        if has_quorum && is_led && !misses_some {
             continue;
         }
         let addresses = node.discovery.addresses().await.unwrap_or_default();
