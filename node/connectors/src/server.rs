@@ -134,6 +134,8 @@ impl Port {
         let (dropped, reason) = match handshake {
             Ok(Ok(protocol)) => {
                 debug!(%client, version = %protocol.version, "client connected");
+                // If the process is killed, the client gets a reset, as it does from Ignite, and not an orderly end.
+                let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
                 match thin::serve(&self, protocol, &mut stream, winding_down).await {
                     Ending::Io(error) => return debug!(%client, %error, "client connection failed"),
                     ending @ Ending::Finished => (None, ending.to_string()),
@@ -159,7 +161,7 @@ impl Port {
 
 /// Closing a socket that has unread input resets it, and the client may then lose replies that we have sent.
 async fn close_gently(mut stream: TcpStream) {
-    if stream.shutdown().await.is_ok() {
+    if SockRef::from(&stream).set_linger(None).is_ok() && stream.shutdown().await.is_ok() {
         let _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
     }
 }
