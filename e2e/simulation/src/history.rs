@@ -119,6 +119,10 @@ impl History {
         self.closed.get_or_insert(now);
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.closed.is_some()
+    }
+
     pub fn operations(&self) -> impl Iterator<Item = &Operation> {
         self.keys.values().flatten()
     }

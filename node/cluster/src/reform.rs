@@ -133,7 +133,8 @@ async fn check(node: &Node, group: &Group, initiative: Initiative) -> Result<Vec
         }
         let name = &peer.contact.consistent_id;
         let Some(theirs) = answer else { return Err(format!("the survivor {name} has not said how far it is")) };
-        if can_go_on(&theirs) {
+        // A node that waits to join and is behind us may know only voters of long ago.
+        if can_go_on(&theirs) && (*phase != Phase::Joining || theirs.position >= ours.position) {
             return Err(format!("a majority of the voters answers {name}"));
         }
         if rank(&theirs, peer.contact.node_id) > best.0 {

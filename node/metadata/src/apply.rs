@@ -72,7 +72,13 @@ impl Metadata {
             Command::RegisterClassName { platform, type_id, name } => {
                 self.register_class_name(*platform, *type_id, name)
             }
-            Command::Reassign { proposer, changes } => Ok(self.reassign(*proposer, changes, Epoch(version))),
+            Command::Reassign { proposer, changes } => {
+                let changed = self.reassign(*proposer, changes, Epoch(version));
+                if changed {
+                    self.forget_the_gone();
+                }
+                Ok(changed)
+            }
             Command::ResetLost => {
                 let before = self.restarted_partitions;
                 self.fail_over(Epoch(version), Restart::All);
@@ -167,10 +173,13 @@ impl Metadata {
         self.forget_the_gone();
     }
 
+    /// A member with a complete copy of persistent data stays, or a recovery would not know to wait for it.
     fn forget_the_gone(&mut self) {
-        let awaited: BTreeSet<String> = self.awaited_nodes().into_iter().map(String::from).collect();
-        let matters = |id: &String| self.baseline.contains(id) || awaited.contains(id);
-        self.members.retain(|id, member| member.status != MemberStatus::Gone || matters(id));
+        let is_spent = |(id, member): &(&String, &Member)| {
+            member.status == MemberStatus::Gone && !self.baseline.contains(id) && self.runs_on_record(member).is_empty()
+        };
+        let spent: BTreeSet<String> = self.members.iter().filter(is_spent).map(|(id, _)| id.clone()).collect();
+        self.members.retain(|id, _| !spent.contains(id));
     }
 
     fn change_baseline(&mut self, change: BaselineChange, ids: &[String], version: u64) -> Changed {

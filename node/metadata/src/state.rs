@@ -79,7 +79,7 @@ pub struct Metadata {
     pub state: ClusterState,
     pub baseline_policy: BaselinePolicy,
     pub topology: TopologyVersion,
-    /// By consistent id. A member that is gone is forgotten once it has no seat in the baseline and is not awaited.
+    /// By consistent id. A member that is gone is forgotten once it has no seat in the baseline and no persistent copy on record.
     pub members: BTreeMap<String, Member>,
     pub baseline: Arc<Baseline>,
     /// By cache id.

@@ -98,6 +98,21 @@ fn copies_that_may_lack_their_tail_wait_for_each_other_and_the_longest_wins() {
 }
 
 #[test]
+fn a_holder_that_was_leaving_the_baseline_is_awaited_too() {
+    let mut metadata = cluster(2, 1);
+    metadata.apply(&baseline(BaselineChange::Remove, &["srv_2"])).unwrap();
+    down(&mut metadata, 2, Departure::Gone);
+    let mut confirmed = metadata.clone();
+    confirm(&mut confirmed, 1);
+    assert!(!confirmed.members.contains_key("srv_2"));
+
+    start(&mut metadata, 1, 1);
+    offer(&mut metadata, 101, Some((Trust::MayLackTail, 5)));
+    assert_served_by(&metadata, &[]);
+    assert_eq!(metadata.summary().awaited_nodes, ["srv_2"]);
+}
+
+#[test]
 fn a_stale_copy_wins_only_by_a_reset() {
     let mut metadata = cluster(2, 1);
     down(&mut metadata, 1, Departure::Gone);

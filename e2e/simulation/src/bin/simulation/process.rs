@@ -30,6 +30,8 @@ pub enum Phase {
     HandingOver,
     Leaving,
     Exited,
+    /// A re-forming went on without it, and it has asked to be started again.
+    LeftBehind,
     Failed(String),
 }
 
@@ -133,7 +135,10 @@ impl Process {
 
 async fn live(grid: Grid, phase: watch::Sender<Phase>, stop: watch::Receiver<bool>) {
     let end = tokio::select! {
-        failure = grid.cluster().failed() => Phase::Failed(failure.to_string()),
+        failure = grid.cluster().failed() => match failure {
+            firesteel_cluster::Error::LeftBehind(_) => Phase::LeftBehind,
+            failure => Phase::Failed(failure.to_string()),
+        },
         failure = grid.failed() => Phase::Failed(failure.to_string()),
         () = serve(&grid, &phase, stop) => Phase::Exited,
     };

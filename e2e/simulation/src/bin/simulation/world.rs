@@ -63,6 +63,17 @@ impl World {
         &self.newest
     }
 
+    fn restart_if_left_behind(&mut self, machine: usize) -> Result<()> {
+        if self.machines[machine].process().is_some_and(|it| matches!(it.phase(), crate::process::Phase::LeftBehind)) {
+            let may_lose = self.workload.ledger.lock().history.is_closed();
+            anyhow::ensure!(may_lose, "n{machine} was left behind by a re-forming that should have lost nothing");
+            self.count("left behind by a re-forming");
+            self.machines[machine].kill()?;
+            self.machines[machine].start()?;
+        }
+        Ok(())
+    }
+
     pub fn run_for(&mut self, time: Duration) -> Result<()> {
         self.run(time, u64::MAX)
     }
@@ -83,6 +94,7 @@ impl World {
                 network::with(Network::carry);
             } else if next == due {
                 self.machines[machine].step()?;
+                self.restart_if_left_behind(machine)?;
                 self.follow_metadata(machine)?;
                 self.workload.tempt_deposed(&mut self.machines, &self.newest);
             } else {
