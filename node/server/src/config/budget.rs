@@ -1,8 +1,8 @@
 //! Dividing a node's memory budget among everything that holds memory.
 //!
 //! After a fixed reserve for the process, most of the budget is for entries: the regions, and the disk engines behind
-//! those that are persistent or swap. Clients' buffers and the queues to peers get shares of their own. What remains
-//! is promised to nobody, and covers tables that are being resized and the allocator's gaps.
+//! those that are persistent or swap. Clients' buffers, undelivered events and the queues to peers get shares of their
+//! own. What remains is promised to nobody, and covers tables that are being resized and the allocator's gaps.
 
 use std::collections::BTreeSet;
 
@@ -18,6 +18,8 @@ const RESERVED_BYTES: u64 = 16 << 20;
 const ENTRIES_PERCENT: u64 = 70;
 /// Of the same: the requests and replies of all connections together.
 const CLIENTS_PERCENT: u64 = 10;
+/// Of the same: the events of continuous queries that no listener has taken yet.
+const EVENTS_PERCENT: u64 = 5;
 /// Of the same: the queue to each peer. Peers come and go, so the share cannot follow their number.
 const QUEUE_PERCENT: u64 = 1;
 /// A shorter queue would hold writes back within one round trip, and a longer one only adds delay.
@@ -36,6 +38,7 @@ pub struct Budget {
     /// For each disk engine: the one of all persistent regions, and one for each swap folder.
     pub disk_bytes: u64,
     pub client_bytes: usize,
+    pub event_bytes: usize,
     /// For each peer.
     pub queue_bytes: usize,
 }
@@ -68,6 +71,7 @@ impl Budget {
             region_bytes: config.regions().map(|r| r.size_bytes.unwrap_or_else(|| unasked(r.persistence))).collect(),
             disk_bytes,
             client_bytes: in_memory(percent(CLIENTS_PERCENT)),
+            event_bytes: in_memory(percent(EVENTS_PERCENT)),
             queue_bytes: in_memory(percent(QUEUE_PERCENT).clamp(MIN_QUEUE_BYTES, MAX_QUEUE_BYTES)),
         })
     }

@@ -18,6 +18,7 @@ mod value;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::{self, PathBuf};
 use std::time::Duration;
 
@@ -29,7 +30,7 @@ pub use self::flags::Flags;
 pub use self::regions::RegionConfig;
 pub use self::settings::MIN_MEMORY_BYTES;
 use self::settings::SETTINGS;
-pub use self::value::{BaselineMode, Eviction, LogFilter, LogFormat, Ports, WalMode};
+pub use self::value::{BaselineMode, Endpoint, Eviction, LogFilter, LogFormat, Ports, WalMode};
 
 pub const DEFAULT_CLIENT_PORTS: Ports = Ports::starting_at(10800);
 pub const DEFAULT_HTTP_PORTS: Ports = Ports::starting_at(8080);
@@ -57,13 +58,22 @@ pub struct Config {
     pub other_regions: Vec<RegionConfig>,
     pub host: String,
     pub advertise_host: Option<String>,
+    /// What thin clients are told in place of the advertised host and the client port.
+    pub advertise_client: Option<Endpoint>,
     pub client_ports: Ports,
     pub http_ports: Ports,
     pub peer_ports: Ports,
     pub admin_ports: Ports,
+    /// Never zero.
+    pub idle_timeout: Option<Duration>,
     /// As written, and known to parse as [`firesteel_cluster::Seeds`].
     pub seeds: Option<String>,
+    pub multicast: Option<SocketAddr>,
+    /// `s3://BUCKET` or `s3://BUCKET/PREFIX`.
+    pub s3_discovery: Option<String>,
     pub founder: bool,
+    /// The consistent id of the node that founds the cluster.
+    pub founder_id: Option<String>,
     pub kubernetes_service: Option<String>,
     pub baseline: BaselineMode,
     pub baseline_timeout: Duration,
@@ -91,12 +101,17 @@ impl Default for Config {
             other_regions: Vec::new(),
             host: "127.0.0.1".into(),
             advertise_host: None,
+            advertise_client: None,
             client_ports: DEFAULT_CLIENT_PORTS,
             http_ports: DEFAULT_HTTP_PORTS,
             peer_ports: DEFAULT_PEER_PORTS,
             admin_ports: DEFAULT_ADMIN_PORTS,
+            idle_timeout: None,
             seeds: None,
+            multicast: None,
+            s3_discovery: None,
             founder: false,
+            founder_id: None,
             kubernetes_service: None,
             baseline: BaselineMode::Auto,
             baseline_timeout: Duration::from_secs(60),
@@ -179,14 +194,21 @@ impl Config {
     }
 
     pub fn check(&self) -> Result<(), Error> {
-        if self.kubernetes_service.is_some() && (self.seeds.is_some() || self.founder) {
+        if self.kubernetes_service.is_some() && self.names_peers_or_founder() {
             return Err(Error::Unusable(
-                "--kubernetes-service finds the peers and picks the founder, so it excludes --seeds and --founder"
+                "--kubernetes-service finds the peers and picks the founder, so it excludes --seeds, --multicast, \
+                 --s3-discovery, --founder and --founder-id"
                     .into(),
             ));
         }
         self.default_region.check().and_then(|()| self.check_folders()).map_err(Error::Unusable)?;
         self.memory_bytes.map_or(Ok(()), |bytes| Budget::divide(bytes, self).map(drop))
+    }
+
+    /// Whether any setting but the Kubernetes Service says how the cluster comes together.
+    pub fn names_peers_or_founder(&self) -> bool {
+        let finds_peers = self.seeds.is_some() || self.multicast.is_some() || self.s3_discovery.is_some();
+        finds_peers || self.founder || self.founder_id.is_some()
     }
 
     fn check_folders(&self) -> Result<(), String> {

@@ -132,6 +132,13 @@ pub static SETTINGS: &[Setting] = &[
         get: |config| config.advertise_host.clone(),
     },
     Setting {
+        key: "advertiseClient",
+        form: Form::Value("HOST[:PORT]"),
+        help: "Where thin clients are told to reach the node [default: the advertised host and the client port]",
+        set: |config, text| text.parse().map(|endpoint| config.advertise_client = Some(endpoint)),
+        get: |config| config.advertise_client.as_ref().map(ToString::to_string),
+    },
+    Setting {
         key: "clientPort",
         form: Form::Value("PORT"),
         help: "For thin clients. Like every port: a number, FIRST..LAST for the first free one, or 0 for any",
@@ -141,7 +148,7 @@ pub static SETTINGS: &[Setting] = &[
     Setting {
         key: "httpPort",
         form: Form::Value("PORT"),
-        help: "For REST (accepted, and without effect yet)",
+        help: "For REST",
         set: |config, text| text.parse().map(|ports| config.http_ports = ports),
         get: |config| Some(config.http_ports.to_string()),
     },
@@ -160,6 +167,13 @@ pub static SETTINGS: &[Setting] = &[
         get: |config| Some(config.admin_ports.to_string()),
     },
     Setting {
+        key: "idleTimeout",
+        form: Form::Value("DURATION"),
+        help: "Close a thin client's connection that has been silent for this long; 0 is never [default: never]",
+        set: |config, text| value::duration(text).map(|idle| config.idle_timeout = (!idle.is_zero()).then_some(idle)),
+        get: |config| config.idle_timeout.map(value::show_duration),
+    },
+    Setting {
         key: "seeds",
         form: Form::List("HOST:PORT,..."),
         help: "Peer addresses, the same on every node; the first founds the cluster [default: HOST:47500..47509, or \
@@ -168,11 +182,32 @@ pub static SETTINGS: &[Setting] = &[
         get: |config| config.seeds.clone(),
     },
     Setting {
+        key: "multicast",
+        form: Form::Value("GROUP:PORT"),
+        help: "Find the peers by asking this multicast group, such as 228.1.2.4:47400",
+        set: |config, text| value::multicast(text).map(|group| config.multicast = Some(group)),
+        get: |config| config.multicast.map(|group| group.to_string()),
+    },
+    Setting {
+        key: "s3Discovery",
+        form: Form::Value("s3://BUCKET/PREFIX"),
+        help: "Find the peers in this S3 folder, where each node leaves its address",
+        set: |config, text| value::s3_folder(text).map(|folder| config.s3_discovery = Some(folder)),
+        get: |config| config.s3_discovery.clone(),
+    },
+    Setting {
         key: "founder",
         form: Form::Switch,
         help: "Found a cluster if none answers, even if this is not the first seed or a seed is silent",
         set: |config, text| bool::choose(text).map(|on| config.founder = on),
         get: |config| Some(config.founder.to_string()),
+    },
+    Setting {
+        key: "founderId",
+        form: Form::Value("ID"),
+        help: "The consistent id of the one node that may found a cluster; the same on every node",
+        set: |config, text| value::name(text).map(|id| config.founder_id = Some(id)),
+        get: |config| config.founder_id.clone(),
     },
     Setting {
         key: "kubernetesService",

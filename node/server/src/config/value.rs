@@ -1,7 +1,7 @@
 //! The kinds of value that settings have, and their text. A parser's error says what is wrong and what would be right.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -200,6 +200,38 @@ impl fmt::Display for Ports {
     }
 }
 
+/// A host's name or address, and perhaps a port.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    /// An IPv6 address has no brackets here.
+    pub host: String,
+    pub port: Option<u16>,
+}
+
+impl FromStr for Endpoint {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let with_port = || {
+            let (name, port) = text.trim().rsplit_once(':')?;
+            Some(Self { host: host(name).ok()?, port: Some(port.parse().ok().filter(|port| *port > 0)?) })
+        };
+        let endpoint = host(text).ok().map(|host| Self { host, port: None }).or_else(with_port);
+        let reachable = |endpoint: &Self| !endpoint.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified());
+        endpoint.filter(reachable).ok_or_else(|| format!("{text:?} is not a HOST or HOST:PORT that one can connect to"))
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.host, self.port) {
+            (host, None) => f.write_str(host),
+            (host, Some(port)) if host.contains(':') => write!(f, "[{host}]:{port}"),
+            (host, Some(port)) => write!(f, "{host}:{port}"),
+        }
+    }
+}
+
 /// Names travel in HTTP headers, which drop outer spaces and cannot hold control characters.
 pub fn name(text: &str) -> Result<String, String> {
     if text.is_empty() || text.len() > MAX_NAME_BYTES {
@@ -230,6 +262,19 @@ pub fn host(text: &str) -> Result<String, String> {
 pub fn seeds(text: &str) -> Result<String, String> {
     text.parse::<Seeds>().map_err(|error| error.to_string())?;
     Ok(text.split(',').map(str::trim).filter(|seed| !seed.is_empty()).collect::<Vec<_>>().join(","))
+}
+
+pub fn multicast(text: &str) -> Result<SocketAddr, String> {
+    let group = text.trim().parse().ok().filter(|group: &SocketAddr| group.ip().is_multicast() && group.port() > 0);
+    group.ok_or_else(|| format!("{text:?} is not a multicast group and its port, such as 228.1.2.4:47400"))
+}
+
+pub fn s3_folder(text: &str) -> Result<String, String> {
+    let bucket = text.trim().strip_prefix("s3://").and_then(|path| path.split('/').next()).unwrap_or_default();
+    if bucket.is_empty() || !bucket.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c)) {
+        return Err(format!("{text:?} is not a folder such as s3://my-bucket/my-cluster"));
+    }
+    name(text.trim())
 }
 
 pub fn size(text: &str, min_bytes: u64) -> Result<u64, String> {
