@@ -71,9 +71,10 @@ pub struct Config {
     pub multicast: Option<SocketAddr>,
     /// `s3://BUCKET` or `s3://BUCKET/PREFIX`.
     pub s3_discovery: Option<String>,
+    pub s3_instance_credentials: bool,
     pub founder: bool,
     /// The consistent id of the node that founds the cluster.
-    pub founder_id: Option<String>,
+    pub founding_node: Option<String>,
     pub kubernetes_service: Option<String>,
     pub baseline: BaselineMode,
     pub baseline_timeout: Duration,
@@ -110,8 +111,9 @@ impl Default for Config {
             seeds: None,
             multicast: None,
             s3_discovery: None,
+            s3_instance_credentials: false,
             founder: false,
-            founder_id: None,
+            founding_node: None,
             kubernetes_service: None,
             baseline: BaselineMode::Auto,
             baseline_timeout: Duration::from_secs(60),
@@ -194,13 +196,7 @@ impl Config {
     }
 
     pub fn check(&self) -> Result<(), Error> {
-        if self.kubernetes_service.is_some() && self.names_peers_or_founder() {
-            return Err(Error::Unusable(
-                "--kubernetes-service finds the peers and picks the founder, so it excludes --seeds, --multicast, \
-                 --s3-discovery, --founder and --founder-id"
-                    .into(),
-            ));
-        }
+        self.check_discovery().map_err(|problem| Error::Unusable(problem.into()))?;
         self.default_region.check().and_then(|()| self.check_folders()).map_err(Error::Unusable)?;
         self.memory_bytes.map_or(Ok(()), |bytes| Budget::divide(bytes, self).map(drop))
     }
@@ -208,7 +204,24 @@ impl Config {
     /// Whether any setting but the Kubernetes Service says how the cluster comes together.
     pub fn names_peers_or_founder(&self) -> bool {
         let finds_peers = self.seeds.is_some() || self.multicast.is_some() || self.s3_discovery.is_some();
-        finds_peers || self.founder || self.founder_id.is_some()
+        finds_peers || self.founder || self.founding_node.is_some()
+    }
+
+    fn check_discovery(&self) -> Result<(), &'static str> {
+        let is_unordered = self.multicast.is_some() || self.s3_discovery.is_some();
+        if self.kubernetes_service.is_some() && self.names_peers_or_founder() {
+            Err("--kubernetes-service finds the peers and picks the founder, so it excludes --seeds, --multicast, \
+                 --s3-discovery, --founder and --founding-node")
+        } else if self.multicast.is_some() && self.s3_discovery.is_some() {
+            Err("--multicast and --s3-discovery exclude each other")
+        } else if is_unordered && self.founding_node.is_none() && !self.founder {
+            Err("with multicast or S3 discovery one named node founds the cluster; give every node --founding-node \
+                 (or FIRESTEEL_FOUNDING_NODE) with that node's consistent id")
+        } else if !is_unordered && self.founding_node.is_some() {
+            Err("--founding-node is for --multicast and --s3-discovery; among seeds the first founds the cluster")
+        } else {
+            Ok(())
+        }
     }
 
     fn check_folders(&self) -> Result<(), String> {

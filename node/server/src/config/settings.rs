@@ -196,6 +196,13 @@ pub static SETTINGS: &[Setting] = &[
         get: |config| config.s3_discovery.clone(),
     },
     Setting {
+        key: "s3InstanceCredentials",
+        form: Form::Switch,
+        help: "For --s3-discovery: without keys in AWS_* variables, ask the machine's metadata service for them",
+        set: |config, text| bool::choose(text).map(|on| config.s3_instance_credentials = on),
+        get: |config| Some(config.s3_instance_credentials.to_string()),
+    },
+    Setting {
         key: "founder",
         form: Form::Switch,
         help: "Found a cluster if none answers, even if this is not the first seed or a seed is silent",
@@ -203,11 +210,11 @@ pub static SETTINGS: &[Setting] = &[
         get: |config| Some(config.founder.to_string()),
     },
     Setting {
-        key: "founderId",
+        key: "foundingNode",
         form: Form::Value("ID"),
-        help: "The consistent id of the one node that may found a cluster; the same on every node",
-        set: |config, text| value::name(text).map(|id| config.founder_id = Some(id)),
-        get: |config| config.founder_id.clone(),
+        help: "With --multicast or --s3-discovery: the only node that may found the cluster, the same on every node",
+        set: |config, text| value::name(text).map(|id| config.founding_node = Some(id)),
+        get: |config| config.founding_node.clone(),
     },
     Setting {
         key: "kubernetesService",

@@ -75,7 +75,7 @@ fn assert_refused(file: impl AsRef<[u8]>, beginning: &str) {
 /// A value of the setting that is not its default.
 fn example(key: &str) -> &'static str {
     match key {
-        "persistence" | "founder" | "startInactive" => "true",
+        "persistence" | "founder" | "startInactive" | "s3InstanceCredentials" => "true",
         "memory" | "rebalanceRate" => "100Mi",
         "clientPort" | "httpPort" | "peerPort" | "adminPort" => "1234",
         "seeds" => "a:1,b:2..3",
@@ -97,6 +97,8 @@ fn every_setting_is_the_same_as_a_key_a_variable_and_a_flag() {
     // What some of them need, or they would contradict the rest.
     let base = |key| match key {
         "persistence" => "dataDir: data\n",
+        "multicast" | "s3Discovery" => "foundingNode: a\n",
+        "foundingNode" => "s3Discovery: s3://a\n",
         "walMode" | "walDir" => "dataDir: data\npersistence: true\n",
         _ => "",
     };

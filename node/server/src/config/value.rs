@@ -265,8 +265,12 @@ pub fn seeds(text: &str) -> Result<String, String> {
 }
 
 pub fn multicast(text: &str) -> Result<SocketAddr, String> {
-    let group = text.trim().parse().ok().filter(|group: &SocketAddr| group.ip().is_multicast() && group.port() > 0);
-    group.ok_or_else(|| format!("{text:?} is not a multicast group and its port, such as 228.1.2.4:47400"))
+    let group = text
+        .trim()
+        .parse()
+        .ok()
+        .filter(|group: &SocketAddr| group.is_ipv4() && group.ip().is_multicast() && group.port() > 0);
+    group.ok_or_else(|| format!("{text:?} is not an IPv4 multicast group and its port, such as 228.1.2.4:47400"))
 }
 
 pub fn s3_folder(text: &str) -> Result<String, String> {
