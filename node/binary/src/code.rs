@@ -59,6 +59,48 @@ pub const OBJECT: u8 = 103;
 /// A byte count, then bytes that only Java can read.
 pub const OPTIMIZED: u8 = 254;
 
+/// Which class a [`COLLECTION`] or a [`MAP`] is read into.
+pub mod kind {
+    pub const OTHER_SET: i8 = -1;
+    pub const OTHER: i8 = 0;
+    pub const ARRAY_LIST: i8 = 1;
+    pub const LINKED_LIST: i8 = 2;
+    pub const HASH_SET: i8 = 3;
+    pub const LINKED_HASH_SET: i8 = 4;
+    pub const SINGLETON_LIST: i8 = 5;
+
+    pub const HASH_MAP: i8 = 1;
+    pub const LINKED_HASH_MAP: i8 = 2;
+}
+
+/// The type id of the elements of an `Object[]`.
+pub(crate) const ANY_OBJECT: i32 = -1;
+
+/// The arrays whose elements are each of one type or null, with that type.
+const NULLABLE_ARRAYS: [(u8, u8); 6] = [
+    (STRING_ARRAY, STRING),
+    (UUID_ARRAY, UUID),
+    (DATE_ARRAY, DATE),
+    (DECIMAL_ARRAY, DECIMAL),
+    (TIMESTAMP_ARRAY, TIMESTAMP),
+    (TIME_ARRAY, TIME),
+];
+
+/// The type of the elements of an array of strings, UUIDs, dates, decimals, timestamps or times.
+pub fn element_of(array: u8) -> Option<u8> {
+    NULLABLE_ARRAYS.iter().find(|pair| pair.0 == array).map(|pair| pair.1)
+}
+
+/// The reverse of [`element_of`].
+pub fn array_of(element: u8) -> Option<u8> {
+    NULLABLE_ARRAYS.iter().find(|pair| pair.1 == element).map(|pair| pair.0)
+}
+
+/// Whether a [`HANDLE`] may point at a value of this type.
+pub(crate) fn is_handle_target(code: u8) -> bool {
+    code == OBJECT || is_container(code)
+}
+
 /// Whether values of this type hold other values of any type, side by side.
 pub(crate) fn is_container(code: u8) -> bool {
     matches!(code, OBJECT_ARRAY | COLLECTION | MAP)

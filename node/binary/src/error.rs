@@ -1,6 +1,6 @@
 //! Why a value or a type description was refused. The same input meets the same error on every node.
 
-use crate::MAX_DEPTH;
+use crate::{Decimal, MAX_DECODED_GROWTH, MAX_DECODED_VALUES, MAX_DEPTH};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -31,6 +31,19 @@ pub enum Error {
         crate::rewrite::MAX_PARTS
     )]
     TooManyParts,
+    #[error(
+        "the value is too large to decode: it holds more than {MAX_DECODED_VALUES} values, or its names and repeated \
+         references add more than {MAX_DECODED_GROWTH} bytes"
+    )]
+    TooLargeToDecode,
+    #[error("the text is not a decimal number")]
+    InvalidDecimal,
+    #[error("a decimal number takes more than {} bytes", Decimal::MAX_BYTES)]
+    DecimalTooLong,
+    #[error("the fields {0} cannot be in one object: their names have the same id, which ignores letter case")]
+    DuplicateField(Box<str>),
+    #[error("binary type {0} has no name that can be registered")]
+    UnnamedType(i32),
     #[error("a key cannot be null")]
     NullKey,
     /// The caller's metadata may be behind: the client can have registered the schema through another node.

@@ -50,16 +50,16 @@ fn is_canonical_leaf(value: &[u8]) -> bool {
 fn is_canonical_flat_object(key: &[u8]) -> bool {
     let Ok(object) = Object::parse(key) else { return false };
     let Ok(mut fields) = Reader::at(&key[..object.raw_start], object.fields_start) else { return false };
-    let mut last_offset = None;
+    let mut last = None;
     for slot in object.slots() {
         if slot.offset != fields.position() || !fields.value().is_ok_and(is_canonical_leaf) {
             return false;
         }
-        last_offset = Some(slot.offset);
+        last = Some(slot);
     }
-    last_offset.is_some()
+    last.is_some()
         && fields.finish().is_ok()
-        && layout(&object, Form::Canonical, last_offset) == (object.flags, object.schema_id)
+        && layout(&object, Form::Canonical, last.as_ref()) == (object.flags, object.schema_id)
         && bytes_hash(object.data()) == object.hash
 }
 

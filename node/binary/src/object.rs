@@ -4,12 +4,18 @@
 //! A *full* footer names each field by its id. A *compact* one holds only offsets, in the order of a schema that the
 //! writer registered with the cluster.
 
-use crate::{BinaryType, Error, Reader, code};
+use std::ops::Range;
+
+use crate::hash::bytes_hash;
+use crate::{BinaryType, Error, Reader, code, le_bytes};
 
 pub(crate) const HEADER_BYTES: usize = 24;
 pub(crate) const VERSION: u8 = 1;
 /// The type id of an object whose class name follows its header.
 pub(crate) const UNREGISTERED_TYPE: i32 = 0;
+/// An object's hash covers all that is nested in it, so deep nesting hashes the same bytes many times. This much on top
+/// of a multiple of its size keeps any depth possible for a value of ordinary size, and costs some tens of milliseconds.
+pub(crate) const SPARE_HASHING_BYTES: usize = 64 << 20;
 
 pub(crate) mod flag {
     pub const USER_TYPE: u16 = 1;
@@ -43,12 +49,45 @@ pub(crate) fn length_after_code(after_code: &[u8]) -> Result<usize, Error> {
     }
 }
 
-pub(crate) fn offset_width(flags: u16) -> usize {
+fn offset_width(flags: u16) -> usize {
     match flags & flag::OFFSET_WIDTH {
         0 => 4,
         flag::TWO_BYTE_OFFSETS => 2,
         _ => 1,
     }
+}
+
+/// The flags that say whether there is a footer and how wide its offsets are, given its last entry.
+pub(crate) fn footer_flags(last: Option<&Slot>) -> u16 {
+    match last.map(|slot| slot.offset) {
+        None => 0,
+        Some(..0x100) => flag::HAS_SCHEMA | flag::ONE_BYTE_OFFSETS,
+        Some(..0x1_0000) => flag::HAS_SCHEMA | flag::TWO_BYTE_OFFSETS,
+        Some(_) => flag::HAS_SCHEMA,
+    }
+}
+
+/// Ends the object that begins at `start` and is written up to its footer: adds that, and fills in its header.
+/// `fields` counts from `start`, and whatever follows them is raw data.
+pub(crate) fn seal(out: &mut Vec<u8>, start: usize, fields: Range<usize>, slots: &[Slot], flags: u16, schema_id: i32) {
+    let hash = bytes_hash(&out[start + fields.start..]);
+    let footer_start = out.len() - start;
+    for slot in slots {
+        if let Some(id) = slot.field_id.filter(|_| flags & flag::COMPACT_FOOTER == 0) {
+            out.extend_from_slice(&id.to_le_bytes());
+        }
+        out.extend_from_slice(&le_bytes(slot.offset)[..offset_width(flags)]);
+    }
+    if !slots.is_empty() && flags & flag::HAS_RAW_DATA != 0 {
+        out.extend_from_slice(&le_bytes(fields.end));
+    }
+    let length = out.len() - start;
+    let header = &mut out[start..start + HEADER_BYTES];
+    header[2..4].copy_from_slice(&flags.to_le_bytes());
+    header[8..12].copy_from_slice(&hash.to_le_bytes());
+    header[12..16].copy_from_slice(&le_bytes(length));
+    header[16..20].copy_from_slice(&schema_id.to_le_bytes());
+    header[20..24].copy_from_slice(&le_bytes(if slots.is_empty() { fields.end } else { footer_start }));
 }
 
 /// A view of one complex object whose parts are known to lie in order and within it.
@@ -59,6 +98,8 @@ pub struct Object<'a> {
     start: usize,
     pub(crate) flags: u16,
     pub(crate) type_id: i32,
+    /// Written in place of a type id by a client that could not register the class.
+    pub(crate) class_name: Option<&'a str>,
     pub(crate) hash: i32,
     pub(crate) schema_id: i32,
     // Offsets from `start`.
@@ -92,9 +133,7 @@ impl<'a> Object<'a> {
         let flags = header.i16()?.cast_unsigned();
         let (type_id, hash, _length, schema_id) = (header.i32()?, header.i32()?, header.i32()?, header.i32()?);
         let stated_offset = header.i32()?.cast_unsigned() as usize;
-        if type_id == UNREGISTERED_TYPE {
-            header.string()?;
-        }
+        let class_name = (type_id == UNREGISTERED_TYPE).then(|| header.string()).transpose()?;
         let (fields_start, length) = (header.position(), bytes.len());
         let (raw_start, footer_start, footer_end) =
             match (flags & flag::HAS_SCHEMA != 0, flags & flag::HAS_RAW_DATA != 0) {
@@ -115,6 +154,7 @@ impl<'a> Object<'a> {
             start,
             flags,
             type_id,
+            class_name,
             hash,
             schema_id,
             fields_start,
@@ -170,6 +210,10 @@ impl<'a> Object<'a> {
     /// The fields and the raw data: what the hash in the header covers.
     pub(crate) fn data(&self) -> &'a [u8] {
         &self.bytes()[self.fields_start..self.footer_start]
+    }
+
+    pub(crate) fn raw_data(&self) -> &'a [u8] {
+        &self.bytes()[self.raw_start..self.footer_start]
     }
 
     fn slot_bytes(&self) -> usize {

@@ -30,6 +30,11 @@ impl<'a> Reader<'a> {
         self.data.len() - self.rest.len()
     }
 
+    /// Everything, read or not.
+    pub(crate) fn buffer(&self) -> &'a [u8] {
+        self.data
+    }
+
     /// What has not been read yet.
     #[inline]
     pub fn rest(&self) -> &'a [u8] {
@@ -215,13 +220,10 @@ impl<'a> Reader<'a> {
             code::CLASS => self.type_reference().map(|_| 0)?,
             code::HANDLE if self.handle_target()? < root => return Err(Error::DanglingHandle),
             code::HANDLE => 0,
-            code::STRING_ARRAY => return self.skip_array_of(code::STRING),
-            code::UUID_ARRAY => return self.skip_array_of(code::UUID),
-            code::DATE_ARRAY => return self.skip_array_of(code::DATE),
-            code::DECIMAL_ARRAY => return self.skip_array_of(code::DECIMAL),
-            code::TIMESTAMP_ARRAY => return self.skip_array_of(code::TIMESTAMP),
-            code::TIME_ARRAY => return self.skip_array_of(code::TIME),
             _ => {
+                if let Some(element) = code::element_of(code) {
+                    return self.skip_array_of(element);
+                }
                 let count = self.element_count(code)?;
                 if depth >= MAX_DEPTH {
                     return Err(Error::TooDeep);

@@ -7,16 +7,12 @@
 
 use std::collections::HashMap;
 
-use crate::hash::bytes_hash;
-use crate::object::{self, HEADER_BYTES, flag};
-use crate::{Error, MAX_DEPTH, Object, Reader, code, wrap};
+use crate::object::{self, HEADER_BYTES, SPARE_HASHING_BYTES, Slot, flag};
+use crate::{Decimal, Error, MAX_DEPTH, Object, Reader, code, le_bytes, wrap};
 
 /// How many times over the source may be read. An honest value is read once, and a part of it again if a handle draws
 /// in what surrounds that part. Handles into the middle of other values could have the same bytes read without end.
 const MAX_READINGS: usize = 2;
-/// An object's hash covers all that is nested in it, so deep nesting hashes the same bytes many times. This much on top
-/// of what may be read keeps any depth possible for a value of ordinary size, and costs some tens of milliseconds.
-const SPARE_HASHING_BYTES: usize = 64 << 20;
 
 /// The most objects and containers in a value that is copied. Each is remembered, at several times its smallest size.
 pub(crate) const MAX_PARTS: usize = 1 << 20;
@@ -45,25 +41,16 @@ pub(crate) fn rewrite(source: &[u8], root: usize, form: Form) -> Result<Vec<u8>,
     Ok(out)
 }
 
-/// The flags and schema id that `object` has in `form`, given the offset of its last field.
-pub(crate) fn layout(object: &Object, form: Form, last_offset: Option<usize>) -> (u16, i32) {
+/// The flags and schema id that `object` has in `form`, given the last entry of its footer.
+pub(crate) fn layout(object: &Object, form: Form, last: Option<&Slot>) -> (u16, i32) {
     let mut flags = object.flags & !(flag::OFFSET_WIDTH | flag::HAS_SCHEMA);
     // Only a registered user type has a schema on record, which a reader needs for a compact footer.
     if form == Form::Canonical && flags & flag::USER_TYPE != 0 && object.type_id != object::UNREGISTERED_TYPE {
         flags |= flag::COMPACT_FOOTER;
     }
-    match last_offset {
-        // Java writes another id for no fields and reads any; pyignite writes and reads only this one.
-        None if form == Form::Canonical => (flags, 0),
-        None => (flags, object.schema_id),
-        Some(..0x100) => (flags | flag::HAS_SCHEMA | flag::ONE_BYTE_OFFSETS, object.schema_id),
-        Some(..0x1_0000) => (flags | flag::HAS_SCHEMA | flag::TWO_BYTE_OFFSETS, object.schema_id),
-        Some(_) => (flags | flag::HAS_SCHEMA, object.schema_id),
-    }
-}
-
-fn le_bytes(length: usize) -> [u8; 4] {
-    (length as u32).to_le_bytes()
+    // Java writes another id for no fields and reads any; pyignite writes and reads only this one.
+    let schema_id = if form == Form::Canonical && last.is_none() { 0 } else { object.schema_id };
+    (flags | object::footer_flags(last), schema_id)
 }
 
 /// The bytes of work that are left, which keeps both time and memory linear in the size of the source.
@@ -104,8 +91,7 @@ impl<'a> Rewriter<'a> {
             spend(&mut self.budget.reading, reader.position() - at)?;
             if !self.write_handle(target) {
                 // The target lies outside what has been copied so far, and takes the handle's place.
-                let code = self.source[target];
-                if code != code::OBJECT && !code::is_container(code) {
+                if !code::is_handle_target(self.source[target]) {
                     return Err(Error::DanglingHandle);
                 }
                 self.copy(target, place, depth + 1)?;
@@ -167,16 +153,8 @@ impl<'a> Rewriter<'a> {
     /// Drops leading zeros from the magnitude, and the sign from zero. The scale stays: in Java 1.0 is not 1.00.
     fn copy_shortest_decimal(&mut self, value: &[u8]) -> Result<(), Error> {
         let mut reader = Reader::new(value);
-        self.out.extend_from_slice(reader.take(5)?);
-        let (&first, rest) = reader.sized()?.split_first().unwrap_or((&0, &[]));
-        let mut digits: Vec<u8> = [first & 0x7F].iter().chain(rest).copied().skip_while(|&byte| byte == 0).collect();
-        let sign = if digits.is_empty() { 0 } else { first & 0x80 };
-        if digits.first().is_none_or(|byte| byte & 0x80 != 0) {
-            digits.insert(0, 0);
-        }
-        digits[0] |= sign;
-        self.out.extend_from_slice(&le_bytes(digits.len()));
-        self.out.extend_from_slice(&digits);
+        self.out.push(reader.u8()?);
+        Decimal::new(reader.i32()?, reader.sized()?).write(self.out);
         Ok(())
     }
 
@@ -186,42 +164,23 @@ impl<'a> Rewriter<'a> {
         let start = self.out.len();
         self.out.extend_from_slice(&object.bytes()[..object.fields_start]);
 
-        let mut offsets = Vec::new();
+        let mut slots = Vec::new();
         let mut next = object.fields_start;
         for slot in object.slots() {
             if slot.offset != next || next >= object.raw_start {
                 return Err(Error::MalformedObject("its footer does not match its fields"));
             }
-            offsets.push(self.out.len() - start);
+            slots.push(Slot { offset: self.out.len() - start, ..slot });
             next = self.copy(at + next, Place::InObject, depth + 1)? - at;
         }
         if next != object.raw_start {
             return Err(Error::MalformedObject("its footer does not match its fields"));
         }
         let raw_start = self.out.len() - start;
-        self.out.extend_from_slice(&object.bytes()[object.raw_start..object.footer_start]);
+        self.out.extend_from_slice(object.raw_data());
         spend(&mut self.budget.hashing, self.out.len() - start)?;
-        let hash = bytes_hash(&self.out[start + object.fields_start..]);
-
-        let (flags, schema_id) = layout(&object, self.form, offsets.last().copied());
-        let footer_start = self.out.len() - start;
-        for (slot, &offset) in object.slots().zip(&offsets) {
-            if let Some(id) = slot.field_id.filter(|_| flags & flag::COMPACT_FOOTER == 0) {
-                self.out.extend_from_slice(&id.to_le_bytes());
-            }
-            self.out.extend_from_slice(&le_bytes(offset)[..object::offset_width(flags)]);
-        }
-        if !offsets.is_empty() && flags & flag::HAS_RAW_DATA != 0 {
-            self.out.extend_from_slice(&le_bytes(raw_start));
-        }
-
-        let length = self.out.len() - start;
-        let header = &mut self.out[start..start + HEADER_BYTES];
-        header[2..4].copy_from_slice(&flags.to_le_bytes());
-        header[8..12].copy_from_slice(&hash.to_le_bytes());
-        header[12..16].copy_from_slice(&le_bytes(length));
-        header[16..20].copy_from_slice(&schema_id.to_le_bytes());
-        header[20..24].copy_from_slice(&le_bytes(if offsets.is_empty() { raw_start } else { footer_start }));
+        let (flags, schema_id) = layout(&object, self.form, slots.last());
+        object::seal(self.out, start, object.fields_start..raw_start, &slots, flags, schema_id);
         Ok(at + object.length)
     }
 }

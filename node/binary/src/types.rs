@@ -62,6 +62,12 @@ impl BinaryType {
         self.schemas.iter().find(|schema| schema.id == id)
     }
 
+    /// Finds a field as Ignite does: by the id of its name, which ignores letter case.
+    pub fn field(&self, name: &str) -> Option<&Field> {
+        let id = name_id(name);
+        self.fields.iter().find(|field| field.id == id)
+    }
+
     /// The id under which objects hold the affinity field.
     pub fn affinity_field_id(&self) -> Option<i32> {
         self.affinity_field.as_deref().map(name_id)

@@ -6,9 +6,6 @@ use std::borrow::Cow;
 use crate::rewrite::{Form, rewrite};
 use crate::{Error, MAX_DEPTH, Object, Reader, code};
 
-/// The type id of the elements of an `Object[]`.
-const ANY_OBJECT: i32 = -1;
-
 /// The buffer inside an envelope, and the position in it of the value that is meant.
 pub(crate) fn open_envelope(value: &[u8]) -> Result<(&[u8], usize), Error> {
     let mut envelope = Reader::at(value, 1)?;
@@ -83,7 +80,7 @@ fn wrap_elements(out: &mut Vec<u8>, reader: &mut Reader, depth: usize) -> Option
     let envelopes = (0..count).map(|_| wrap_elements(out, reader, depth + 1)).sum::<Option<usize>>()?;
     if code == code::OBJECT_ARRAY && envelopes > 0 {
         // The elements' type lies between the code and the count.
-        out.splice(head.start + 1..head.end - 4, ANY_OBJECT.to_le_bytes());
+        out.splice(head.start + 1..head.end - 4, code::ANY_OBJECT.to_le_bytes());
     }
     Some(envelopes)
 }
