@@ -5,7 +5,6 @@
 //! [`up`] runs nodes as child processes, and [`control`] holds the commands that call the admin API.
 
 mod admin;
-mod config;
 mod control;
 mod node;
 mod output;
@@ -15,6 +14,7 @@ mod up;
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
+use firesteel_config as config;
 
 use crate::config::{Config, Environment, Flags};
 

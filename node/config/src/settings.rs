@@ -146,6 +146,13 @@ pub static SETTINGS: &[Setting] = &[
         get: |config| Some(config.client_ports.to_string()),
     },
     Setting {
+        key: "rest",
+        form: Form::Switch,
+        help: "Serve REST; with --rest=false the node opens no HTTP port [default: true]",
+        set: |config, text| bool::choose(text).map(|on| config.rest = on),
+        get: |config| Some(config.rest.to_string()),
+    },
+    Setting {
         key: "httpPort",
         form: Form::Value("PORT"),
         help: "For REST",

@@ -1,10 +1,10 @@
 //! A node's configuration: flags over `FIRESTEEL_*` variables over the YAML file over the defaults.
 //!
-//! Each setting is defined once, in [`settings::SETTINGS`], with a function that parses its text into [`Config`]. The
+//! Each setting is defined once, in `SETTINGS`, with a function that parses its text into [`Config`]. The
 //! three sources only differ in where they find that text, so they accept the same values and give the same errors.
 //! They are applied from the weakest to the strongest, and a bad value is an error even where a stronger source
 //! would have hidden it. Caches and data regions have more structure than a flag can hold, and come from the file
-//! alone. [`budget`] divides the memory among what the settings ask for.
+//! alone. [`Budget`] divides the memory among what the settings ask for.
 
 mod budget;
 mod caches;
@@ -61,6 +61,8 @@ pub struct Config {
     /// What thin clients are told in place of the advertised host and the client port.
     pub advertise_client: Option<Endpoint>,
     pub client_ports: Ports,
+    /// Whether the node listens on an HTTP port at all.
+    pub rest: bool,
     pub http_ports: Ports,
     pub peer_ports: Ports,
     pub admin_ports: Ports,
@@ -104,6 +106,7 @@ impl Default for Config {
             advertise_host: None,
             advertise_client: None,
             client_ports: DEFAULT_CLIENT_PORTS,
+            rest: true,
             http_ports: DEFAULT_HTTP_PORTS,
             peer_ports: DEFAULT_PEER_PORTS,
             admin_ports: DEFAULT_ADMIN_PORTS,

@@ -18,6 +18,8 @@ const RESERVED_BYTES: u64 = 16 << 20;
 const ENTRIES_PERCENT: u64 = 70;
 /// Of the same: the requests and replies of all connections together.
 const CLIENTS_PERCENT: u64 = 10;
+/// Of the same: the requests, replies and cursors of REST.
+const REST_PERCENT: u64 = 5;
 /// Of the same: the events of continuous queries that no listener has taken yet.
 const EVENTS_PERCENT: u64 = 5;
 /// Of the same: the queue to each peer. Peers come and go, so the share cannot follow their number.
@@ -38,6 +40,7 @@ pub struct Budget {
     /// For each disk engine: the one of all persistent regions, and one for each swap folder.
     pub disk_bytes: u64,
     pub client_bytes: usize,
+    pub rest_bytes: usize,
     pub event_bytes: usize,
     /// For each peer.
     pub queue_bytes: usize,
@@ -71,6 +74,7 @@ impl Budget {
             region_bytes: config.regions().map(|r| r.size_bytes.unwrap_or_else(|| unasked(r.persistence))).collect(),
             disk_bytes,
             client_bytes: in_memory(percent(CLIENTS_PERCENT)),
+            rest_bytes: in_memory(percent(REST_PERCENT)),
             event_bytes: in_memory(percent(EVENTS_PERCENT)),
             queue_bytes: in_memory(percent(QUEUE_PERCENT).clamp(MIN_QUEUE_BYTES, MAX_QUEUE_BYTES)),
         })
@@ -97,9 +101,9 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::config::{MIN_MEMORY_BYTES, RegionConfig, value};
+    use crate::{MIN_MEMORY_BYTES, RegionConfig, value};
 
-    const MANUAL: &str = include_str!("../../../../docs/memory.md");
+    const MANUAL: &str = include_str!("../../../docs/memory.md");
 
     #[test]
     fn the_manuals_table_is_what_a_node_gets() {

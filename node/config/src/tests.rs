@@ -9,7 +9,7 @@ use tracing::Level;
 use super::file::MAX_FILE_BYTES;
 use super::*;
 
-const MANUAL: &str = include_str!("../../../../docs/configuration.md");
+const MANUAL: &str = include_str!("../../../docs/configuration.md");
 
 const SAMPLE: &str = "\
 # Every kind of value.
@@ -76,6 +76,7 @@ fn assert_refused(file: impl AsRef<[u8]>, beginning: &str) {
 fn example(key: &str) -> &'static str {
     match key {
         "persistence" | "founder" | "startInactive" | "s3InstanceCredentials" => "true",
+        "rest" => "false",
         "memory" | "rebalanceRate" => "100Mi",
         "clientPort" | "httpPort" | "peerPort" | "adminPort" => "1234",
         "seeds" => "a:1,b:2..3",
@@ -400,7 +401,7 @@ fn the_manuals_example_loads_and_its_table_has_every_field_of_a_cache() {
 #[test]
 fn the_examples_of_persistence_and_memory_load_and_every_field_of_a_region_is_described() {
     let [persistence, memory] =
-        [include_str!("../../../../docs/persistence.md"), include_str!("../../../../docs/memory.md")];
+        [include_str!("../../../docs/persistence.md"), include_str!("../../../docs/memory.md")];
     for page in [persistence, memory] {
         let example = page.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap();
         assert!(!from_file(example).unwrap().other_regions.is_empty());

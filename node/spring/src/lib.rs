@@ -1,0 +1,1 @@
+//! Ignite's Spring XML, translated into a node's settings.
