@@ -47,7 +47,7 @@ async fn join(grids: &mut Vec<Grid>, config: GridConfig) {
         zone: None,
         data_dir: None,
         listener,
-        addresses: Addresses { peer, client: peer, admin: peer },
+        addresses: Addresses { peer, client: peer, admin: peer, advertised_client: None },
         cluster_name: "test".into(),
         discovery: Arc::new(Seeds::parse([seed.to_string()]).unwrap()),
         regions: config.region_kinds(),

@@ -134,7 +134,9 @@ impl Metadata {
         }
         let mut former = self.members.get(id).map(|old| self.runs_on_record(old)).unwrap_or_default();
         former.retain(|&run| run != identity.node_id);
-        let member = Member { identity: identity.clone(), status: MemberStatus::Online, since: version, former };
+        let returning = self.members.get(id).filter(|same| same.node_id() == identity.node_id);
+        let order = returning.map_or(self.topology.major + 1, |same| same.order);
+        let member = Member { identity: identity.clone(), status: MemberStatus::Online, since: version, order, former };
         self.members.insert(id.clone(), member);
         self.members_changed(version);
         Ok(true)

@@ -35,7 +35,7 @@ pub use cache::{
 };
 pub use command::{Applied, BaselineChange, Command, Departure, IfExists, PartitionAt, Reassignment, Rejection};
 pub use firesteel_replication::{Assignment, Epoch, Goal, NodeId, Position};
-pub use member::{Addresses, FolderId, Identity, Member, MemberStatus};
+pub use member::{Addresses, ClientAddress, FolderId, Identity, Member, MemberStatus};
 pub use placement::{Baseline, Seat};
 pub use recovery::{Offer, Trust};
 pub use region::{DEFAULT_REGION, RegionKind, Regions};

@@ -31,6 +31,16 @@ pub struct Addresses {
     pub peer: SocketAddr,
     pub client: SocketAddr,
     pub admin: SocketAddr,
+    /// Where thin clients reach it, if its settings say so. `client` may be of no use beyond the nodes' own network.
+    #[serde(default)]
+    pub advertised_client: Option<ClientAddress>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClientAddress {
+    /// An IP address, or a name that only clients may be able to resolve.
+    pub host: String,
+    pub port: u16,
 }
 
 /// What a node says of itself when it asks to join.
@@ -72,6 +82,9 @@ pub struct Member {
     pub status: MemberStatus,
     /// The metadata version at which the status last changed.
     pub since: u64,
+    /// The major topology version at which this incarnation first joined, so the oldest node has the lowest.
+    #[serde(default)]
+    pub order: i64,
     /// Its earlier incarnations, as far as they held persistent copies that were on record at its admission.
     pub former: Vec<NodeId>,
 }

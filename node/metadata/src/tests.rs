@@ -18,7 +18,7 @@ fn identity(seat: u64, incarnation: u64) -> Identity {
         node_id: NodeId(seat + 100 * incarnation),
         uuid: Uuid::from_u128(seat.into()),
         zone: None,
-        addresses: Addresses { peer: address, client: address, admin: address },
+        addresses: Addresses { peer: address, client: address, admin: address, advertised_client: None },
         regions: Regions::new(),
     }
 }

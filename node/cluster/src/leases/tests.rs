@@ -25,9 +25,9 @@ fn metadata(version: u64, live: &[u64]) -> Arc<Metadata> {
             node_id: NodeId(id),
             uuid: Uuid::nil(),
             zone: None,
-            addresses: Addresses { peer: address, client: address, admin: address },
+            addresses: Addresses { peer: address, client: address, admin: address, advertised_client: None },
         };
-        (id.to_string(), Member { identity, status: MemberStatus::Online, since: 1, former: Default::default() })
+        (id.to_string(), Member { identity, status: MemberStatus::Online, since: 1, order: 1, former: Vec::new() })
     };
     Arc::new(Metadata { version, members: live.iter().map(member).collect(), ..Metadata::default() })
 }

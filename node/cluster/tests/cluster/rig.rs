@@ -129,7 +129,7 @@ impl Rig {
             zone: None,
             data_dir: (self.folders == Folders::Kept).then(|| self.folder(number)),
             listener,
-            addresses: Addresses { peer, client: peer, admin: peer },
+            addresses: Addresses { peer, client: peer, admin: peer, advertised_client: None },
             cluster_name: self.name.clone(),
             discovery: self.seeds.clone(),
             founding: Settings { baseline: self.baseline, state: ClusterState::Active },

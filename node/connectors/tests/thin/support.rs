@@ -56,7 +56,7 @@ impl Node {
             zone: None,
             data_dir: None,
             listener: peers,
-            addresses: Addresses { peer, client: address, admin: address },
+            addresses: Addresses { peer, client: address, admin: address, advertised_client: None },
             cluster_name: "test".into(),
             discovery: Arc::new(seeds(peer)),
             founding: Settings::default(),

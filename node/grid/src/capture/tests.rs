@@ -18,7 +18,7 @@ async fn start() -> (Grid, Cache) {
         zone: None,
         data_dir: None,
         listener,
-        addresses: Addresses { peer, client: peer, admin: peer },
+        addresses: Addresses { peer, client: peer, admin: peer, advertised_client: None },
         cluster_name: "test".into(),
         discovery: Arc::new(Seeds::parse([peer.to_string()]).unwrap()),
         regions: config.region_kinds(),

@@ -4,7 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 
 use anyhow::{Context, bail};
-use firesteel_metadata::Addresses;
+use firesteel_metadata::{Addresses, ClientAddress};
 use nix::net::if_::InterfaceFlags;
 use tokio::net::{TcpListener, TcpSocket};
 
@@ -37,7 +37,11 @@ impl Listeners {
         let admin = bind(host, config.admin_ports, "admin")?;
         let address =
             |listener: &TcpListener| anyhow::Ok(SocketAddr::new(advertised_host, listener.local_addr()?.port()));
-        let advertised = Addresses { peer: address(&peer)?, client: address(&client)?, admin: address(&admin)? };
+        let client_port = client.local_addr()?.port();
+        let advertised_client = (config.advertise_client.as_ref())
+            .map(|given| ClientAddress { host: given.host.clone(), port: given.port.unwrap_or(client_port) });
+        let advertised =
+            Addresses { peer: address(&peer)?, client: address(&client)?, admin: address(&admin)?, advertised_client };
         Ok(Self { client, peer, admin, advertised })
     }
 }

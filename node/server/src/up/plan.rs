@@ -101,6 +101,7 @@ fn free_addresses(config: &Config, host: IpAddr, count: u16) -> anyhow::Result<V
             client: claim(config.client_ports, offset, "client")?,
             admin: claim(config.admin_ports, offset, "admin")?,
             peer: claim(config.peer_ports, offset, "peer")?,
+            advertised_client: None,
         })
     });
     addresses.collect()

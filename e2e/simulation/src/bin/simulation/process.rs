@@ -90,7 +90,7 @@ impl Process {
             data_dir: Some(folder.into()),
             // Closed at once, for one on the simulated network.
             listener: TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?,
-            addresses: Addresses { peer, client: peer, admin: peer },
+            addresses: Addresses { peer, client: peer, admin: peer, advertised_client: None },
             cluster_name: "simulation".into(),
             discovery: Arc::new(seeds),
             founding: Settings { baseline: setup.baseline, ..Settings::default() },
