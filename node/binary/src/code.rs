@@ -98,7 +98,7 @@ pub fn array_of(element: u8) -> Option<u8> {
 
 /// Whether a [`HANDLE`] may point at a value of this type.
 pub(crate) fn is_handle_target(code: u8) -> bool {
-    code == OBJECT || is_container(code)
+    code == OBJECT || code == ENUM_ARRAY || is_container(code)
 }
 
 /// Whether values of this type hold other values of any type, side by side.

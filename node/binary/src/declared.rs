@@ -1,7 +1,8 @@
 //! The type that a cache names for its keys or its values, and which values are of that type.
 
-use crate::object::UNREGISTERED_TYPE;
-use crate::{Object, Reader, code, name_id, object_type_id};
+use crate::code::kind;
+use crate::object::{TREE_MAP, TREE_SET, UNREGISTERED_TYPE};
+use crate::{Object, Reader, code, name_id, object_type_id, wrap};
 
 /// Each type that has a code of its own: its Java class, then other names for it. A class also goes by its simple name.
 const BUILT_IN: [(u8, &str, &[&str]); 18] = [
@@ -37,36 +38,24 @@ const PRIMITIVES: [(&str, &str); 8] = [
     ("boolean", "Z"),
 ];
 
-/// Collections and maps of the JDK that Java writes as complex objects, for want of a kind.
-const OTHER_COLLECTIONS: [&str; 8] = [
-    "java.util.Arrays$ArrayList",
-    "java.util.Collections$EmptyList",
-    "java.util.Collections$EmptySet",
-    "java.util.Collections$SingletonSet",
-    "java.util.Collections$UnmodifiableCollection",
-    "java.util.Collections$UnmodifiableList",
-    "java.util.Collections$UnmodifiableSet",
-    TREE_SET,
-];
-const OTHER_MAPS: [&str; 4] = [
-    "java.util.Collections$EmptyMap",
-    "java.util.Collections$SingletonMap",
-    "java.util.Collections$UnmodifiableMap",
-    TREE_MAP,
-];
-const TREE_SET: &str = "org.apache.ignite.internal.binary.BinaryTreeSet";
-const TREE_MAP: &str = "org.apache.ignite.internal.binary.BinaryTreeMap";
+/// Ignite's own classes, whose ids do not come from their names.
+const PREDEFINED: [(&str, i32); 3] =
+    [("IgniteUuid", 63), ("org.apache.ignite.lang.IgniteUuid", 63), ("org.apache.ignite.lang.IgniteBiTuple", 61)];
+
+const SET_KINDS: [i8; 3] = [kind::OTHER_SET, kind::HASH_SET, kind::LINKED_HASH_SET];
 
 /// The type of a typed cache's keys, or of its values.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct DeclaredType {
     anything: bool,
     code: Option<u8>,
+    /// Of a collection, unless it may be either a set or a list.
+    is_set: Option<bool>,
     /// Of complex objects and enums.
     type_ids: Vec<i32>,
     /// Of the elements of an object array or enum array.
     element_id: Option<i32>,
-    /// Java serializes most classes of the JDK under the name of a stand-in, so there is no telling them apart.
+    /// Java serializes many classes of the JDK under the name of a stand-in, so there is no telling them apart.
     any_opaque: bool,
     /// The hash of the class name by which an opaque value says what it is.
     opaque_id: i32,
@@ -97,20 +86,25 @@ impl DeclaredType {
             return Self::array_of(element);
         }
         let code = built_in(name);
-        let stand_ins: &[&str] = match (code, name) {
-            (Some(code::COLLECTION), _) => &OTHER_COLLECTIONS,
-            (Some(code::MAP), _) => &OTHER_MAPS,
-            (_, "java.util.TreeSet" | "java.util.SortedSet" | "java.util.NavigableSet") => &[TREE_SET],
-            (_, "java.util.TreeMap" | "java.util.SortedMap" | "java.util.NavigableMap") => &[TREE_MAP],
-            _ => &[],
+        let lower = name.to_ascii_lowercase();
+        let is_set = match code {
+            Some(code::COLLECTION) if !lower.ends_with("collection") => Some(lower.ends_with("set")),
+            _ => None,
+        };
+        let stand_in = match (lower.trim_start_matches("java.util."), PREDEFINED.iter().find(|pair| pair.0 == name)) {
+            ("collection" | "set" | "sortedset" | "navigableset" | "treeset", _) => Some(name_id(TREE_SET)),
+            ("map" | "sortedmap" | "navigablemap" | "treemap", _) => Some(name_id(TREE_MAP)),
+            (_, predefined) => predefined.map(|pair| pair.1),
         };
         Self {
             anything: is_object(name),
-            code,
-            type_ids: [name].iter().chain(stand_ins).map(|name| name_id(name)).collect(),
+            code: code.or((name == "org.apache.ignite.binary.BinaryObject").then_some(code::OBJECT)),
+            is_set,
+            type_ids: [name_id(name)].into_iter().chain(stand_in).collect(),
             element_id: None,
             any_opaque: match code {
-                Some(code) => code::is_container(code) || name == "java.sql.Date",
+                Some(code::COLLECTION | code::MAP | code::CLASS) => true,
+                Some(_) => false,
                 None => name.starts_with("java."),
             },
             opaque_id: crate::string_hash(name),
@@ -135,14 +129,20 @@ impl DeclaredType {
         self.code
     }
 
-    /// Whether a value that is out of its envelope is of this type. Elements and fields are not looked at.
+    /// Whether a value is of this type. Elements and fields are not looked at.
     #[inline]
     pub fn admits(&self, value: &[u8]) -> bool {
-        self.anything || value.first().is_some_and(|&code| Some(code) == self.code || self.admits_class(code, value))
+        let is_plainly_it = |code| Some(code) == self.code && self.is_set.is_none();
+        self.anything || value.first().is_some_and(|&code| is_plainly_it(code) || self.admits_class(code, value))
     }
 
     fn admits_class(&self, code: u8, value: &[u8]) -> bool {
         match code {
+            code::WRAPPED => wrap::open_envelope(value).is_ok_and(|(buffer, root)| self.admits(&buffer[root..])),
+            code::COLLECTION => value.get(5).is_some_and(|&kind| match kind.cast_signed() {
+                kind::OTHER => self.is_set.is_some(),
+                kind => self.is_set == Some(SET_KINDS.contains(&kind)),
+            }),
             code::BINARY_ENUM if self.code == Some(code::ENUM) => true,
             code::OBJECT | code::ENUM | code::BINARY_ENUM => {
                 class_of(value).is_some_and(|(id, _)| self.type_ids.contains(&id))
@@ -184,10 +184,13 @@ fn opaque_id(value: &[u8]) -> Option<i32> {
     }
 }
 
-/// Names the type of a value that is out of its envelope, for a message. `name_of` finds a binary type's name by its id.
+/// Names the type of a value, for a message. `name_of` finds a binary type's name by its id.
 pub fn describe_type(value: &[u8], name_of: impl Fn(i32) -> Option<String>) -> String {
+    let value = wrap::open_envelope(value).map_or(value, |(buffer, root)| &buffer[root..]);
     let class = |code| BUILT_IN.iter().find(|(known, ..)| *known == code).map(|(_, class, _)| (*class).to_owned());
     let stated = || match class_of(value) {
+        Some((id, _)) if id == name_id(TREE_MAP) => "java.util.TreeMap".to_owned(),
+        Some((id, _)) if id == name_id(TREE_SET) => "java.util.TreeSet".to_owned(),
         Some((_, Some(spelled))) => spelled.chars().take(200).collect(),
         Some((code::ANY_OBJECT, _)) | None => "java.lang.Object".to_owned(),
         Some((id, _)) => {
@@ -196,6 +199,10 @@ pub fn describe_type(value: &[u8], name_of: impl Fn(i32) -> Option<String>) -> S
     };
     match value.first().copied().unwrap_or(code::NULL) {
         code::NULL => "null".to_owned(),
+        code::COLLECTION if value.get(5).is_some_and(|kind| SET_KINDS.contains(&kind.cast_signed())) => {
+            "java.util.Set".to_owned()
+        }
+        code::COLLECTION => "java.util.List".to_owned(),
         code::OBJECT | code::ENUM | code::BINARY_ENUM => stated(),
         code::OBJECT_ARRAY | code::ENUM_ARRAY => stated() + "[]",
         code @ code::BYTE_ARRAY..=code::BOOL_ARRAY => {

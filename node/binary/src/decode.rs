@@ -6,19 +6,28 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::rc::Rc;
+use std::sync::LazyLock;
 
-use crate::object::{UNREGISTERED_TYPE, flag};
-use crate::{BinaryType, Constant, Decimal, Error, MAX_DEPTH, Object, Reader, Record, TypeName, Value, code, wrap};
+use crate::code::kind;
+use crate::object::{TREE_MAP, TREE_SET, UNREGISTERED_TYPE, flag};
+use crate::{
+    BinaryType, Constant, Decimal, Error, MAX_DEPTH, Object, Reader, Record, TypeName, Value, code, name_id, wrap,
+};
 
 /// The most values in a decoded tree. An array of primitives is one value.
 pub const MAX_DECODED_VALUES: usize = 1 << 20;
 /// How many bytes the names of types and fields, and all that handles repeat, may add to a value.
 pub const MAX_DECODED_GROWTH: usize = 64 << 20;
 
+/// The fields of Ignite's own tuples, which nobody registers.
+const IGNITE_FIELDS: [&str; 4] = ["val1", "val2", "key", "val"];
+static TREES: LazyLock<[(i32, &str); 2]> = LazyLock::new(|| [TREE_MAP, TREE_SET].map(|class| (name_id(class), class)));
+
 impl<'a> Value<'a> {
     /// Decodes exactly one value, given a way to find registered types by their ids.
     ///
-    /// Opens envelopes and follows handles. The tree is at most [`MAX_DEPTH`] deep, so it is safe to recurse into.
+    /// Opens envelopes and follows handles. A `TreeMap` or `TreeSet` becomes a linked one. The tree is at most
+    /// [`MAX_DEPTH`] deep, so it is safe to recurse into.
     pub fn decode(bytes: &'a [u8], types: impl Fn(i32) -> Option<&'a BinaryType>) -> Result<Self, Error> {
         let mut decoder = Decoder {
             types: &types,
@@ -86,7 +95,7 @@ impl<'a> Decoder<'a, '_> {
         }
         self.spend(1, 0)?;
         let shareable = code::is_handle_target(code);
-        if !shareable && !matches!(code, code::WRAPPED | code::PROXY | code::ENUM_ARRAY) {
+        if !shareable && !matches!(code, code::WRAPPED | code::PROXY) {
             return self.leaf(reader.value()?);
         }
         if let Some(levels) = self.enclosing.iter().rev().position(|&outer| outer == address) {
@@ -113,6 +122,10 @@ impl<'a> Decoder<'a, '_> {
         (0..count).map(|_| self.value(reader)).collect()
     }
 
+    fn entries(&mut self, reader: &mut Reader<'a>, count: usize) -> Result<Vec<(Value<'a>, Value<'a>)>, Error> {
+        (0..count).map(|_| Ok((self.value(reader)?, self.value(reader)?))).collect()
+    }
+
     fn compound(&mut self, reader: &mut Reader<'a>, code: u8) -> Result<Value<'a>, Error> {
         if code == code::OBJECT {
             return self.object(reader);
@@ -129,8 +142,7 @@ impl<'a> Decoder<'a, '_> {
             }
             code::MAP => {
                 let (count, kind) = (reader.count()?, reader.u8()?.cast_signed());
-                let entries = (0..count).map(|_| Ok((self.value(reader)?, self.value(reader)?)));
-                Value::Map { kind, entries: entries.collect::<Result<_, Error>>()? }
+                Value::Map { kind, entries: self.entries(reader, count)? }
             }
             code::PROXY => {
                 let count = reader.count()?;
@@ -220,6 +232,15 @@ impl<'a> Decoder<'a, '_> {
         let object = Object::parse_at(buffer, start)?;
         reader.take(object.length)?;
         let ty = self.type_name(object.type_id, object.class_name)?;
+        if let Some(class) = TREES.iter().find(|tree| tree.0 == ty.id).map(|tree| tree.1) {
+            let raw = &mut Reader::at(buffer, start + object.raw_start)?;
+            let (_comparator, count) = (raw.value_within_buffer()?, raw.count()?);
+            self.spend(0, raw.position() - start)?;
+            return Ok(match class {
+                TREE_MAP => Value::Map { kind: kind::LINKED_HASH_MAP, entries: self.entries(raw, count)? },
+                _ => Value::Collection { kind: kind::LINKED_HASH_SET, elements: self.values(raw, count)? },
+            });
+        }
         let names = self.names(ty.id);
         let unknown = || Error::UnknownSchema { type_id: ty.id, schema_id: object.schema_id };
         let mut schema = [].iter();
@@ -229,10 +250,13 @@ impl<'a> Decoder<'a, '_> {
                 return Err(Error::MalformedObject("its footer does not match its registered schema"));
             }
         }
+        let is_user_type = object.flags & flag::USER_TYPE != 0;
         let mut fields = Vec::new();
         for slot in object.slots() {
             let id = slot.field_id.or_else(|| schema.next().copied());
-            let name = id.and_then(|id| names.fields.get(&id).copied()).ok_or_else(unknown)?;
+            let ignites_own = |id| IGNITE_FIELDS.into_iter().find(|&name| name_id(name) == id && !is_user_type);
+            let name =
+                id.and_then(|id| names.fields.get(&id).copied().or_else(|| ignites_own(id))).ok_or_else(unknown)?;
             self.spend(0, name.len())?;
             let mut field = Reader::at(buffer, start + slot.offset)?;
             let value = self.value(&mut field)?;

@@ -49,8 +49,6 @@ pub enum Error {
     /// The caller's metadata may be behind: the client can have registered the schema through another node.
     #[error("schema {schema_id} of binary type {type_id} is not registered")]
     UnknownSchema { type_id: i32, schema_id: i32 },
-    #[error("the affinity field (id {field_id}) of a key of type {type_id} is null or missing")]
-    NullAffinityField { type_id: i32, field_id: i32 },
     /// Two descriptions of one type disagree. Clients match on parts of the text.
     #[error("{0}")]
     TypeConflict(Box<str>),

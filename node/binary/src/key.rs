@@ -2,7 +2,8 @@
 //!
 //! Ignite compares the bytes of keys, so there one logical key can be several: a client may be set to full footers,
 //! pyignite widens offsets one byte earlier than Java, and the Node.js client computes another hash for the header.
-//! We bring every key into the form that Java writes with compact footers, and compare that.
+//! Only Java has handles, and each client has its own order for the elements of a hash set. We bring every key into the
+//! form that Java writes with compact footers, with nothing shared and with sets in order, and compare that.
 //!
 //! What the clients themselves tell apart stays apart: an `int` and a `long`, decimals of different scales, objects
 //! whose fields come in a different order.
@@ -10,7 +11,8 @@
 use std::borrow::Cow;
 
 use crate::hash::bytes_hash;
-use crate::rewrite::{Form, layout, rewrite};
+use crate::leaf::is_canonical_leaf;
+use crate::rewrite::{Form, Rewritten, layout, rewrite};
 use crate::{BinaryType, Error, Object, Reader, code, object_type_id, unwrap, value_hash};
 
 /// One byte string per logical key, whichever client wrote it, and still a value that every client can read.
@@ -30,20 +32,18 @@ pub fn canonical_key(key: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
 
 fn canonical_compound(key: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
     let key = unwrap(key)?;
-    let key = if is_canonical_flat_object(&key) { key } else { Cow::Owned(rewrite(&key, 0, Form::Canonical)?) };
-    if *key == [code::NULL] { Err(Error::NullKey) } else { Ok(key) }
-}
-
-/// Whether a well-formed value is of a type that has only one form, or plainly is in that form.
-#[inline]
-fn is_canonical_leaf(value: &[u8]) -> bool {
-    match value {
-        [code::BOOL, truth] => *truth <= 1,
-        [code::DECIMAL, _, _, _, _, _, _, _, _, first, ..] => first & 0x7F != 0,
-        [code::DECIMAL | code::BINARY_ENUM | code::OBJECT | code::WRAPPED | code::HANDLE | code::PROXY, ..] => false,
-        [code, ..] => !code::is_container(*code),
-        [] => false,
+    if is_canonical_flat_object(&key) {
+        return Ok(key);
     }
+    let key = match rewrite(&key, 0, Form::Canonical)? {
+        None => key,
+        Some(Rewritten { bytes, has_choices: false }) => bytes.into(),
+        // Whether this second step succeeds depends on nothing that differs between clients.
+        Some(Rewritten { bytes, has_choices: true }) => {
+            rewrite(&bytes, 0, Form::Plain).ok().flatten().map_or(bytes, |plain| plain.bytes).into()
+        }
+    };
+    if *key == [code::NULL] { Err(Error::NullKey) } else { Ok(key) }
 }
 
 /// Spares the usual composite key its copy. May say no to a canonical key, never yes to another.
@@ -63,13 +63,13 @@ fn is_canonical_flat_object(key: &[u8]) -> bool {
         && bytes_hash(object.data()) == object.hash
 }
 
-/// The hash that picks a canonical key's partition: that of its field `affinity_field` if it is a complex object and
-/// one is named, else its own. `ty` is the key's registered type, without which a field cannot be found.
+/// The hash that picks a canonical key's partition: that of its field `affinity_field` if it is a complex object that
+/// has a value there, else its own. `ty` is the key's registered type, without which a field cannot be found.
 #[inline]
 pub fn affinity_hash(key: &[u8], affinity_field: Option<i32>, ty: Option<&BinaryType>) -> Result<i32, Error> {
-    let (Some(field_id), Some(type_id)) = (affinity_field, object_type_id(key)) else { return value_hash(key) };
+    let (Some(field_id), Some(_)) = (affinity_field, object_type_id(key)) else { return value_hash(key) };
     match Object::parse(key)?.field(field_id, ty)? {
-        None | Some([code::NULL]) => Err(Error::NullAffinityField { type_id, field_id }),
+        None | Some([code::NULL]) => value_hash(key),
         Some(field) => value_hash(field),
     }
 }

@@ -25,6 +25,7 @@ mod error;
 pub mod fuzz;
 mod hash;
 mod key;
+mod leaf;
 mod object;
 mod reader;
 mod registration;

@@ -13,8 +13,11 @@ pub(crate) const HEADER_BYTES: usize = 24;
 pub(crate) const VERSION: u8 = 1;
 /// The type id of an object whose class name follows its header.
 pub(crate) const UNREGISTERED_TYPE: i32 = 0;
+/// The classes as which Java writes a `TreeMap` and a `TreeSet`. Their raw data: a comparator, a count, the elements.
+pub(crate) const TREE_MAP: &str = "org.apache.ignite.internal.binary.BinaryTreeMap";
+pub(crate) const TREE_SET: &str = "org.apache.ignite.internal.binary.BinaryTreeSet";
 /// An object's hash covers all that is nested in it, so deep nesting hashes the same bytes many times. This much on top
-/// of a multiple of its size keeps any depth possible for a value of ordinary size, and costs some tens of milliseconds.
+/// of a multiple of its size keeps any depth possible for a value of ordinary size, at some tens of milliseconds.
 pub(crate) const SPARE_HASHING_BYTES: usize = 64 << 20;
 
 pub(crate) mod flag {

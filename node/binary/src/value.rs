@@ -69,7 +69,7 @@ pub enum Value<'a> {
     },
     /// Java's own serialized form, which it uses for `Externalizable` and most classes of the JDK.
     Opaque(Cow<'a, [u8]>),
-    /// A reference to an object, object array, collection or map that this value is inside of. 0 is the innermost.
+    /// A reference to an object, array, collection or map that this value is inside of. 0 is the innermost.
     Cycle(usize),
 }
 

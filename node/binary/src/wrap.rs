@@ -8,7 +8,11 @@ use crate::{Error, MAX_DEPTH, Object, Reader, code};
 
 /// The buffer inside an envelope, and the position in it of the value that is meant.
 pub(crate) fn open_envelope(value: &[u8]) -> Result<(&[u8], usize), Error> {
-    let mut envelope = Reader::at(value, 1)?;
+    let mut envelope = Reader::new(value);
+    match envelope.u8()? {
+        code::WRAPPED => {}
+        found => return Err(Error::UnexpectedTypeCode { expected: code::WRAPPED, found }),
+    }
     let buffer = envelope.sized()?;
     let root = envelope.i32()?.cast_unsigned() as usize;
     envelope.finish()?;
@@ -21,7 +25,7 @@ pub(crate) fn open_envelope(value: &[u8]) -> Result<(&[u8], usize), Error> {
 /// Takes a value out of its envelope; any other value is returned as it is.
 ///
 /// Java sends an object that it read from a field of another inside the whole buffer of that other. Only then is a
-/// copy made, since its handles may point anywhere in that buffer.
+/// copy made, since its handles may point anywhere in that buffer. It keeps its envelope if they may be in raw data.
 #[inline]
 pub fn unwrap(value: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
     if value.first() != Some(&code::WRAPPED) {
@@ -29,7 +33,7 @@ pub fn unwrap(value: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
     }
     match open_envelope(value)? {
         (buffer, 0) => Reader::new(buffer).value().map(Cow::Borrowed),
-        (buffer, root) => rewrite(buffer, root, Form::AsWritten).map(Cow::Owned),
+        (buffer, root) => Ok(rewrite(buffer, root, Form::AsWritten)?.map_or(value.into(), |copy| copy.bytes.into())),
     }
 }
 
@@ -67,8 +71,9 @@ fn wrap_elements(out: &mut Vec<u8>, reader: &mut Reader, depth: usize) -> Option
     let code = reader.peek().ok()?;
     if !code::is_container(code) || depth >= MAX_DEPTH {
         skip_without_handles(reader, depth)?;
-        match code {
-            code::OBJECT => write_envelope(out, reader.since(start)),
+        // pyignite takes the first object in an envelope, whichever is meant.
+        match &*unwrap(reader.since(start)).ok()? {
+            object @ [code::OBJECT, ..] => write_envelope(out, object),
             _ => out.extend_from_slice(reader.since(start)),
         }
         return Some(usize::from(code == code::OBJECT));

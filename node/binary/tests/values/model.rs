@@ -9,7 +9,8 @@ pub fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig { cases, rng_seed: RngSeed::Fixed(27), failure_persistence: None, ..ProptestConfig::default() }
 }
 
-pub const TYPE_ID: i32 = 77;
+/// The id of the name `T`.
+pub const TYPE_ID: i32 = 116;
 
 #[derive(Clone, Debug)]
 pub enum Tree {
@@ -127,7 +128,7 @@ impl Tree {
             Self::Map(pairs) => {
                 let parts = pairs.iter().flat_map(|(key, value)| [key, value]);
                 let parts: Vec<u8> = parts.flat_map(|part| part.write_with(style, finish)).collect();
-                coded(code::MAP, &[&count(pairs.len()), &[1], &parts])
+                coded(code::MAP, &[&count(pairs.len()), &[2], &parts])
             }
             Self::Object { fields, raw } => {
                 let fields: Vec<_> = fields.iter().map(|field| field.write(style)).collect();

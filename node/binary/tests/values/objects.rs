@@ -1,8 +1,9 @@
 use std::borrow::Cow;
 
+use firesteel_binary::code::kind;
 use firesteel_binary::{
     Error, MAX_DEPTH, affinity_hash, canonical_key, code, object_type_id, schema_id, string_hash, unwrap, value_hash,
-    write_wrapped,
+    values_equal, write_wrapped,
 };
 
 use crate::model::{
@@ -22,6 +23,8 @@ fn usual_keys_and_values_are_not_copied() {
 #[test]
 fn a_scalar_key_has_one_form() {
     let constant = |code| coded(code, &[&count(5), &count(2)]);
+    let array = |code, element: &[u8]| coded(code, &[&count(1), element]);
+    let enums = |code| coded(code::ENUM_ARRAY, &[&count(5), &count(1), &constant(code)]);
     for (sent, canonical) in [
         (vec![code::BOOL, 7], vec![code::BOOL, 1]),
         (decimal(1, &[0x80, 0, 5]), decimal(1, &[0x85])),
@@ -29,8 +32,13 @@ fn a_scalar_key_has_one_form() {
         (decimal(1, &[0x80]), decimal(1, &[0])),
         (decimal(1, &[]), decimal(1, &[0])),
         (constant(code::BINARY_ENUM), constant(code::ENUM)),
+        (array(code::DECIMAL_ARRAY, &decimal(1, &[0, 5])), array(code::DECIMAL_ARRAY, &decimal(1, &[5]))),
+        (enums(code::BINARY_ENUM), enums(code::ENUM)),
+        (coded(code::FLOAT, &[&[0xFF; 4]]), coded(code::FLOAT, &[&[0, 0, 0xC0, 0x7F]])),
+        (array(code::DOUBLE_ARRAY, &[0xFF; 8]), array(code::DOUBLE_ARRAY, &[0, 0, 0, 0, 0, 0, 0xF8, 0x7F])),
     ] {
         assert_eq!(canonical_key(&sent).unwrap(), canonical);
+        assert_eq!(canonical_key(&object(CANONICAL, &[&sent], &[])).unwrap(), object(CANONICAL, &[&canonical], &[]));
     }
 }
 
@@ -57,11 +65,8 @@ fn an_affinity_field_places_its_key() {
     assert_eq!(affinity_hash(&key, Some(1), Some(&ty)), value_hash(&nested));
     assert_eq!(affinity_hash(&key, Some(2), Some(&ty)), Ok(string_hash("owner")));
     assert_eq!(affinity_hash(&key, Some(4), Some(&ty)), value_hash(&nested), "a handle stands for its target");
-    for field_id in [3, 5] {
-        assert_eq!(
-            affinity_hash(&key, Some(field_id), Some(&ty)),
-            Err(Error::NullAffinityField { type_id: TYPE_ID, field_id })
-        );
+    for null_or_missing in [3, 5] {
+        assert_eq!(affinity_hash(&key, Some(null_or_missing), Some(&ty)), value_hash(&key));
     }
     let unknown = Error::UnknownSchema { type_id: TYPE_ID, schema_id: schema_id(1..=4) };
     assert_eq!(affinity_hash(&key, Some(2), None), Err(unknown));
@@ -69,12 +74,70 @@ fn an_affinity_field_places_its_key() {
 }
 
 #[test]
-fn handles_follow_their_targets_into_the_canonical_form() {
+fn a_key_is_the_same_whether_it_shares_a_part_or_repeats_it() {
+    let [full, compact] = [FULL_FOOTERS, CANONICAL].map(|style| object(style, &[&int(1), &int(2)], &[]));
+    let sharing = object(FULL_FOOTERS, &[&full, &handle(full.len())], &[]);
+    assert_eq!(canonical_key(&sharing).unwrap(), object(CANONICAL, &[&compact, &compact], &[]));
+
+    let too_much_to_repeat = (0..60).fold(list(&[]), |inner, _| list(&[&inner, &handle(inner.len())]));
+    assert_eq!(canonical_key(&too_much_to_repeat).unwrap(), too_much_to_repeat);
+}
+
+#[test]
+fn a_cycle_follows_its_target_into_the_canonical_form() {
     let [sent, canonical] = [FULL_FOOTERS, CANONICAL].map(|style| {
-        let shared = object(style, &[&int(1), &int(2)], &[]);
-        object(style, &[&shared, &handle(shared.len())], &[])
+        let first = object(style, &[&int(1)], &[]);
+        object(style, &[&first, &handle(24 + first.len())], &[])
     });
     assert_eq!(canonical_key(&sent).unwrap(), canonical);
+}
+
+#[test]
+fn only_hash_sets_and_hash_maps_have_no_order() {
+    let (a, b) = (string("a"), object(CANONICAL, &[&int(1)], &[]));
+    let of = |code, kind: i8, items: [&[u8]; 2]| {
+        let values = if code == code::MAP { items.map(|key| [key, &int(0)].concat()) } else { items.map(Vec::from) };
+        object(CANONICAL, &[&coded(code, &[&count(2), &kind.to_le_bytes(), &values.concat()])], &[])
+    };
+    for (code, kind, same) in [
+        (code::COLLECTION, kind::HASH_SET, true),
+        (code::COLLECTION, kind::LINKED_HASH_SET, false),
+        (code::COLLECTION, kind::ARRAY_LIST, false),
+        (code::MAP, kind::HASH_MAP, true),
+        (code::MAP, kind::LINKED_HASH_MAP, false),
+    ] {
+        assert_eq!(values_equal(&of(code, kind, [&a, &b]), &of(code, kind, [&b, &a])), same, "{code} {kind}");
+        assert!(!values_equal(&of(code, kind, [&a, &b]), &of(code, kind, [&a, &a])));
+    }
+    let holding_itself = of(code::COLLECTION, kind::HASH_SET, [&handle(6), &a]);
+    assert_eq!(canonical_key(&holding_itself).unwrap(), holding_itself);
+}
+
+#[test]
+fn an_envelope_in_a_field_stays_and_holds_one_form() {
+    let [full, compact] = [FULL_FOOTERS, CANONICAL].map(|style| object(style, &[&int(1)], &[]));
+    let sent = object(FULL_FOOTERS, &[&envelope(&object(FULL_FOOTERS, &[&full], &[]), 24)], &[]);
+    assert_eq!(canonical_key(&sent).unwrap(), object(CANONICAL, &[&envelope(&compact, 0)], &[]));
+}
+
+#[test]
+fn a_handle_in_raw_data_is_never_parted_from_its_target() {
+    let shared = object(FULL_FOOTERS, &[&int(1)], &[]);
+    let parent = object(FULL_FOOTERS, &[&shared, &object(FULL_FOOTERS, &[], &handle(shared.len() + 24))], &[]);
+    assert_eq!(canonical_key(&parent).unwrap(), parent);
+    let cut_out = envelope(&parent, 24 + shared.len());
+    assert_eq!(unwrap(&cut_out).unwrap(), cut_out);
+    assert_eq!(canonical_key(&cut_out).unwrap(), cut_out);
+
+    let [sent, canonical] = [FULL_FOOTERS, CANONICAL].map(|style| object(style, &[&int(1)], &handle(29)));
+    assert_eq!(canonical_key(&sent).unwrap(), canonical, "here the distance stays as it is");
+}
+
+#[test]
+fn an_element_that_was_cut_out_of_another_object_goes_out_alone() {
+    let (child, mut out) = (object(CANONICAL, &[&int(1)], &[]), Vec::new());
+    write_wrapped(&mut out, &list(&[&envelope(&object(CANONICAL, &[&child], &[]), 24)]));
+    assert_eq!(out, list(&[&envelope(&child, 0)]));
 }
 
 #[test]

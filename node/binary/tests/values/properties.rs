@@ -1,34 +1,15 @@
-use firesteel_binary::{
-    Object, Reader, affinity_hash, canonical_key, code, unwrap, value_hash, values_equal, write_wrapped,
-};
+use firesteel_binary::{Object, Reader, canonical_key, code, fuzz, unwrap, values_equal, write_wrapped};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
 
+use crate::java::written;
 use crate::model::{CANONICAL, Style, Tree, envelope, handle, list, object, registered_type, seeded, styles, trees};
 
 fn wrapped(value: &[u8]) -> Vec<u8> {
     let mut out = vec![0xEE];
     write_wrapped(&mut out, value);
     out.split_off(1)
-}
-
-fn is_one_value(bytes: &[u8]) -> bool {
-    Reader::new(bytes).value() == Ok(bytes)
-}
-
-/// Gives the bytes to everything. What is accepted has to come out as a value again.
-fn exercise(bytes: &[u8]) {
-    let ty = registered_type();
-    let _ = (value_hash(bytes), affinity_hash(bytes, Some(2), Some(&ty)), wrapped(bytes), unwrap(bytes));
-    if let Ok(key) = canonical_key(bytes) {
-        assert!(is_one_value(&key));
-        assert_eq!(canonical_key(&key), Ok(key.clone()), "the canonical form is not stable");
-    }
-    if let Ok(stored) = Reader::new(bytes).value().and_then(unwrap) {
-        assert!(is_one_value(&stored));
-        assert!(is_one_value(&wrapped(&stored)));
-    }
 }
 
 /// Bytes that mostly are small numbers and type codes, so that the walk gets somewhere.
@@ -94,7 +75,17 @@ proptest! {
 
     #[test]
     fn arbitrary_bytes_never_panic(bytes in vec(likely_bytes(), 0..64)) {
-        exercise(&bytes);
+        fuzz::value(&bytes);
+    }
+
+    #[test]
+    fn mutated_values_of_java_never_panic(sample: Index, mutations in vec((any::<Index>(), likely_bytes()), 1..4)) {
+        let names = ["scalars", "arrays", "built", "cycle", "shared", "raw", "tree-map"];
+        let mut bytes = written(names[sample.index(names.len())]);
+        for (at, byte) in mutations {
+            *at.get_mut(&mut bytes) = byte;
+            fuzz::value(&bytes);
+        }
     }
 
     #[test]
@@ -113,7 +104,7 @@ proptest! {
         };
         for (at, byte) in mutations {
             *at.get_mut(&mut bytes) = byte;
-            exercise(&bytes);
+            fuzz::value(&bytes);
         }
     }
 }
