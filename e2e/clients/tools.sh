@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Installs the clients and their test tools, once, from the package registries. Sourced by "run" and "lint".
+# Installs the clients and their test tools, once, from the package registries. Sourced by "run" and "lint",
+# and by the differential test.
 
 here=$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/firesteel/clients
@@ -67,10 +68,9 @@ install_java() {
         -Dartifact="org.junit.platform:junit-platform-console-standalone:$junit_version"
 }
 
-# compile_java FOLDER. The two lints that are off object to the manifests and annotations inside Ignite's jars.
+# compile_java FOLDER SOURCE... The two lints that are off object to the manifests and annotations in Ignite's jars.
 compile_java() {
-    javac -Xlint:all,-path,-classfile -Werror -proc:none -encoding UTF-8 -cp "$IGNITE_LIBS/*:$junit_jar" -d "$1" \
-        "$here"/java/*.java
+    javac -Xlint:all,-path,-classfile -Werror -proc:none -encoding UTF-8 -cp "$IGNITE_LIBS/*:$junit_jar" -d "$@"
 }
 
 fetch_node_modules() {

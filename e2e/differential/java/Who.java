@@ -1,0 +1,2 @@
+/** The three clients of a trial. */
+enum Who { A, B, C }
