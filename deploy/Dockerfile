@@ -8,5 +8,5 @@ FROM scratch
 COPY --from=build /image /
 ENV PATH=/usr/local/bin
 USER 65532:65532
-EXPOSE 10800 47500 9400
+EXPOSE 10800 8080 47500 9400
 CMD ["firesteel", "--help"]

@@ -20,6 +20,7 @@ pub const CONTAINER: &str = "firesteel";
 pub const ADMIN_PORT: u16 = firesteel_admin::DEFAULT_PORT;
 
 const CLIENT_PORT: u16 = 10800;
+const HTTP_PORT: u16 = 8080;
 const PEER_PORT: u16 = 47500;
 const CONFIG_DIR: &str = "/etc/firesteel";
 const DATA_DIR: &str = "/var/lib/firesteel";
@@ -108,7 +109,7 @@ impl Part {
             }}),
             Self::ClientService => json!({"spec": {
                 "selector": selector_labels(&name),
-                "ports": [port("client", CLIENT_PORT)],
+                "ports": [port("client", CLIENT_PORT), port("http", HTTP_PORT)],
             }}),
         };
         let resource = self.resource();
@@ -244,6 +245,7 @@ fn container(cluster: &IgniteCluster, image: &str) -> Value {
         ],
         "ports": [
             {"name": "client", "containerPort": CLIENT_PORT},
+            {"name": "http", "containerPort": HTTP_PORT},
             {"name": "peer", "containerPort": PEER_PORT},
             {"name": "admin", "containerPort": ADMIN_PORT},
         ],
@@ -346,6 +348,17 @@ mod tests {
                 Part::PeersService | Part::ClientService => survives_as::<Service>,
             };
             check(&part.manifest(&cluster, &names(0..3)));
+        }
+    }
+
+    #[test]
+    fn each_port_of_a_service_is_one_of_the_container() {
+        let offered = container(&cluster(3), "a")["ports"].take();
+        for service in [Part::ClientService, Part::PeersService] {
+            for port in service.manifest(&cluster(3), &[])["spec"]["ports"].as_array().unwrap() {
+                let target = json!({"name": port["targetPort"], "containerPort": port["port"]});
+                assert!(offered.as_array().unwrap().contains(&target), "{port}");
+            }
         }
     }
 

@@ -57,6 +57,11 @@ class Grid:
     def admin(self, pod: str, path: str) -> str:
         return self.kube("get", f"--raw=/api/v1/namespaces/{self.kube.namespace}/pods/{pod}:9400/proxy/{path}")
 
+    def rest(self, query: str) -> Any:
+        """The response of a REST command, through the clients' Service."""
+        service = f"/api/v1/namespaces/{self.kube.namespace}/services/{self.name}:http"
+        return json.loads(self.kube("get", f"--raw={service}/proxy/ignite?{query}"))["response"]
+
     def partitions_received(self) -> dict[str, str]:
         def count(pod: str) -> str:
             text = self.admin(pod, "metrics")

@@ -86,6 +86,7 @@ class Scenario:
 
     def pyignite_loads_100_000_entries(self) -> None:
         workload.load(self.routes[0], ORDERS)
+        expect("entries that REST counts", self.grid.rest(f"cmd=size&cacheName={ORDERS.cache}"), ORDERS.entries)
         self._start_writes()
 
     def scaling_to_5_changes_the_baseline_once(self) -> None:
