@@ -25,7 +25,10 @@ pub struct ThinConfig {
     /// While others go without, a client has this long to move the bytes that the node holds for it, or is closed. A
     /// cursor may then lie unused for as long.
     pub hoarding_timeout: Duration,
-    /// Open cursors on one connection.
+    /// A connection is closed once it has gone this long without a request to answer. Clients ask for it, and send
+    /// heartbeats to suit.
+    pub idle_timeout: Option<Duration>,
+    /// Open cursors, continuous queries and data streamers on one connection.
     pub max_cursors: usize,
     /// How long a stopping server waits for the requests in flight.
     pub drain_timeout: Duration,
@@ -44,6 +47,7 @@ impl Default for ThinConfig {
             max_unsent_bytes: 1 << 20,
             stall_timeout: Duration::from_secs(60),
             hoarding_timeout: Duration::from_secs(5),
+            idle_timeout: None,
             // Ignite's default.
             max_cursors: 128,
             drain_timeout: Duration::from_secs(3),

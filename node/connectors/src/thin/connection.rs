@@ -425,14 +425,14 @@ impl<'a> Requests<'a> {
             || self.answered.capacity() > 0
             || self.recent_cache.is_some()
             || self.grant.bytes() > 0
-            || self.session.cursors.any_open()
+            || self.session.resources.any_open()
     }
 
     fn trim(&mut self) {
         self.outbox.trim();
         self.answered.shrink_to_fit();
         self.grant.set(self.charged.min(self.grant.bytes()));
-        self.session.cursors.close_abandoned(self.session.port.config.hoarding_timeout);
+        self.session.resources.close_abandoned(self.session.port.config.hoarding_timeout);
         self.tally = Tally::default();
         // The handle would keep a destroyed cache from being freed.
         self.recent_cache = RecentCache::default();

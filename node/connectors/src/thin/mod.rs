@@ -27,6 +27,7 @@ mod outbox;
 mod partitions;
 mod protocol;
 mod reply;
+mod resources;
 mod scan;
 mod session;
 mod single_key;

@@ -11,7 +11,7 @@ use super::multi_key::ValueSize;
 use super::op::Op;
 use super::protocol::Protocol;
 use super::reply::{Charged, Reply, SMALL_REPLY_BYTES};
-use super::scan::Cursors;
+use super::resources::Resources;
 use super::{caches, cluster, multi_key, partitions, scan, types};
 use crate::budget::{Room, Waiters};
 use crate::encode::Encode;
@@ -24,7 +24,7 @@ pub(super) type ChargedAnswer = Result<Charged, Failure>;
 pub(super) struct Session<'a> {
     pub port: &'a Port,
     pub protocol: Protocol,
-    pub cursors: Cursors,
+    pub resources: Resources,
     /// Its replies that wait for memory.
     pub waiters: Waiters,
     value_size: ValueSize,
@@ -35,7 +35,7 @@ impl<'a> Session<'a> {
         Self {
             port,
             protocol,
-            cursors: Cursors::new(port.config.max_cursors),
+            resources: Resources::new(port.config.max_cursors),
             waiters: Waiters::default(),
             value_size: ValueSize::new(&port.budget),
         }
@@ -88,9 +88,9 @@ impl<'a> Session<'a> {
             Op::DestroyCache => caches::destroy(grid, body).await,
             Op::GetPartitions => partitions::map(grid, room, body),
 
-            Op::Scan => scan::open(self.port, &self.cursors, room, body).await,
-            Op::ScanPage => scan::next_page(&self.cursors, room, body).await,
-            Op::CloseResource => scan::close(&self.cursors, body),
+            Op::Scan => scan::open(self.port, &self.resources, room, body).await,
+            Op::ScanPage => scan::next_page(&self.resources, room, body).await,
+            Op::CloseResource => self.resources.close(body),
 
             Op::GetClassName => types::class_name(grid, body).await,
             Op::PutClassName => types::register_class_name(grid, body).await,
