@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use firesteel_metadata::{CacheConfig, PartitionId};
+use firesteel_metadata::{Atomicity, CacheConfig, PartitionId};
 use foldhash::HashMap;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::coop::consume_budget;
@@ -15,10 +15,12 @@ use crate::node::Node;
 use crate::operation::value_bytes;
 use crate::view::OpenCache;
 use crate::wire::{Reply, Request, Task};
-use crate::{Entry, Error, KeyOp, MAX_ENTRY_BYTES, Moment, Outcome, Scan, ScanScope};
+use crate::{Action, Condition, Entry, Error, KeyOp, MAX_ENTRY_BYTES, Moment, Outcome, Scan, ScanScope, Want, tx};
 
 /// How many keys or partitions of one bulk operation are under way at once: enough to fill the links' batches.
-const BULK_CONCURRENCY: usize = 256;
+pub(crate) const BULK_CONCURRENCY: usize = 256;
+/// How much of a cache is read at once to remove its entries one by one.
+const REMOVAL_PAGE_BYTES: usize = 256 << 10;
 
 /// Which copies to look at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,12 +42,19 @@ impl Cache {
         &self.open.descriptor.config
     }
 
+    pub(crate) fn is_transactional(&self) -> bool {
+        self.config().atomicity == Atomicity::Transactional
+    }
+
     /// The fast path: finishes here and now and passes the outcome to `reply`, under the partition's lock. Or does
     /// nothing and returns None; then [`Self::execute`] does the work or reports the error.
     #[inline]
     pub fn try_execute<R>(&self, now: Moment, op: &KeyOp<&[u8]>, reply: impl FnOnce(Outcome<&[u8]>) -> R) -> Option<R> {
         check_size(op).ok()?;
         let (key, partition) = self.open.affinity.locate_at(&self.node, op.key, now.instant).ok()??;
+        if self.open.types.as_ref().is_some_and(|types| !types.admit(&key, &op.action)) {
+            return None;
+        }
         self.try_here(now, &key, partition, op, |outcome| reply(outcome.map(Entry::value)))
     }
 
@@ -72,7 +81,8 @@ impl Cache {
         partition.may_change(node, now.instant).ok()?;
         let may_not_fit = table.watch_strain(node) > Some(Strain::Crowded)
             || (key.len() + action.value_bytes()) as u64 > table.region.limit() / 4;
-        if may_not_fit || table.is_persistent() {
+        let is_locked = partition.replica.content().locks.stage_of(*keyspace, key).is_some();
+        if may_not_fit || table.is_persistent() || is_locked || node.board.is_watched(*keyspace) {
             return None;
         }
         let wall = partition.advance_clock(now.wall);
@@ -91,9 +101,17 @@ impl Cache {
         self.send(partition, op).await
     }
 
+    /// As [`Self::execute_each`], but all or nothing if the cache is transactional and some of them write.
+    pub async fn execute_all(&self, ops: Vec<KeyOp<Bytes>>) -> Result<Vec<Outcome<Bytes>>, Error> {
+        if self.is_transactional() && ops.len() > 1 && ops.iter().any(|op| op.action.is_write()) {
+            return Box::pin(tx::atomically(self, ops)).await;
+        }
+        self.execute_each(ops).await
+    }
+
     /// Runs the operations side by side, but those on one key in their order. It is not atomic. If one is invalid, none
     /// is run.
-    pub async fn execute_all(&self, ops: Vec<KeyOp<Bytes>>) -> Result<Vec<Outcome<Bytes>>, Error> {
+    pub async fn execute_each(&self, ops: Vec<KeyOp<Bytes>>) -> Result<Vec<Outcome<Bytes>>, Error> {
         self.open.check(&self.node, false)?;
         let mut outcomes = vec![Outcome::Flag(false); ops.len()];
         let mut by_key: HashMap<Bytes, Vec<_>> = HashMap::default();
@@ -126,26 +144,36 @@ impl Cache {
     }
 
     /// Checks the operation, and makes its key canonical and its expiry policy the one in force.
-    async fn locate(&self, mut op: KeyOp<Bytes>) -> Result<(PartitionId, KeyOp<Bytes>), Error> {
+    pub(crate) async fn locate(&self, mut op: KeyOp<Bytes>) -> Result<(PartitionId, KeyOp<Bytes>), Error> {
         check_size(&op)?;
         let (key, partition) = self.open.affinity.locate_surely(&self.node, &op.key).await?;
         op.key = match key {
             Cow::Borrowed(part) => op.key.slice_ref(part),
             Cow::Owned(rewritten) => rewritten.into(),
         };
+        if let Some(types) = &self.open.types {
+            types.check(self, &op.key, &op.action)?;
+        }
         op.expiry = op.expiry.or(self.config().expiry);
         check_size(&op).map(|()| (partition, op))
     }
 
     async fn send(&self, partition: PartitionId, op: KeyOp<Bytes>) -> Result<Outcome<Bytes>, Error> {
-        match self.call(partition, Task::Key(self.open.keyspace, op)).await? {
-            Reply::Verdict(Verdict::Key(outcome)) => Ok(outcome.map(value_bytes)),
-            _ => Err(self.open.table.address(partition).wrong_reply()),
+        let request = Request { address: self.open.table.address(partition), task: Task::Key(self.open.keyspace, op) };
+        match (self.node.call_primary(Some(&self.open), &request).await, request.task) {
+            (Ok(Reply::Verdict(Verdict::Key(outcome))), _) => Ok(outcome.map(value_bytes)),
+            (Err(error), Task::Key(_, op)) if error.is_locked() => Box::pin(tx::in_turn(self, op)).await,
+            (reply, _) => Err(reply.err().unwrap_or_else(|| request.address.wrong_reply())),
         }
     }
 
     pub(crate) async fn call(&self, partition: PartitionId, task: Task) -> Result<Reply, Error> {
         self.node.call_primary(Some(&self.open), &Request { address: self.open.table.address(partition), task }).await
+    }
+
+    /// By the types that this node knows.
+    pub fn partition_of(&self, key: &[u8]) -> Result<PartitionId, Error> {
+        Ok(self.open.affinity.locate_as_known(&self.node, key)?.1)
     }
 
     /// The value in this node's own copy, if it is of that kind. It may be out of date.
@@ -183,7 +211,28 @@ impl Cache {
         counts.try_fold(0, |sum, count| std::future::ready(Ok(sum + count))).await
     }
 
-    /// Removes every entry, one partition at a time.
+    /// Removes every entry as a write of its own would: listeners are told, and locks are waited for.
+    pub async fn remove_all(&self) -> Result<(), Error> {
+        if !self.is_transactional() && !self.node.board.is_watched(self.open.keyspace) {
+            return self.clear().await;
+        }
+        self.open.check(&self.node, true)?;
+        let mut scan = self.scan(ScanScope::All)?;
+        scan.limit_bytes(REMOVAL_PAGE_BYTES);
+        loop {
+            let page = scan.next_page(usize::MAX).await?;
+            let action = Action::Write { when: Condition::Always, value: None, want: Want::Applied };
+            let key = |entry: Entry| Bytes::copy_from_slice(entry.key());
+            let removals =
+                page.entries.into_iter().map(key).map(|key| KeyOp { key, action: action.clone(), expiry: None });
+            self.execute_each(removals.collect()).await?;
+            if !page.more {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Removes every entry, one partition at a time. Listeners are not told, and locks do not count.
     pub async fn clear(&self) -> Result<(), Error> {
         let clear = |partition| self.call(partition, Task::Clear(self.open.keyspace));
         let mut cleared = stream::iter(PartitionId::all()).map(clear).buffer_unordered(BULK_CONCURRENCY);

@@ -41,11 +41,20 @@ pub(crate) struct Call<'a> {
 
 impl Calls {
     pub fn open(&self) -> Call<'_> {
+        Call { calls: self, number: self.begin() }
+    }
+
+    /// A number that peers take to be in use until it is [ended](Self::end).
+    pub fn begin(&self) -> u64 {
         let mut state = self.0.lock();
         let number = state.next;
         state.next += 1;
         state.open.insert(number, None);
-        Call { calls: self, number }
+        number
+    }
+
+    pub fn end(&self, number: u64) {
+        self.0.lock().open.remove(&number);
     }
 
     /// A late reply to an earlier attempt is as good as any: an answer stays true, and a refusal costs one more try.
@@ -94,7 +103,7 @@ impl Call<'_> {
 
 impl Drop for Call<'_> {
     fn drop(&mut self) {
-        self.calls.0.lock().open.remove(&self.number);
+        self.calls.end(self.number);
     }
 }
 

@@ -12,6 +12,10 @@
 //! cluster really had. None of that rests on a clock: time only ends a hold or a capture whose coordinator or reader
 //! has gone away.
 //!
+//! That state may hold transactions that are decided and not yet applied everywhere. So a take also reports the
+//! decisions that it finds, and sets aside the keys of prepared parts. The release tells each node which of those
+//! transactions committed, and so which value of such a key belongs in the capture.
+//!
 //! Each node then keeps its part (`kept`), and any node can fetch it from there page by page. Entries are shared with
 //! the stores, so a part costs memory only as writes replace them; it is given up if that comes to too much.
 
@@ -20,7 +24,9 @@ mod kept;
 mod local;
 #[cfg(test)]
 mod tests;
+mod undecided;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -28,6 +34,8 @@ use firesteel_metadata::{Metadata, NodeId, PartitionId, TableId};
 use firesteel_storage::{Entry, Keyspace, Timestamp};
 pub(crate) use local::Captures;
 use serde::{Deserialize, Serialize};
+
+use crate::tx::TxId;
 
 /// A capture is dropped when its reader has neither read nor renewed it for this long.
 pub const CAPTURE_LEASE: Duration = Duration::from_secs(30);
@@ -131,6 +139,7 @@ enum Step {
     Release {
         hold: HoldNumber,
         taken_at: Timestamp,
+        committed: BTreeSet<TxId>,
     },
     /// The next page, or the last one again.
     Page(u64),
@@ -153,6 +162,8 @@ enum Answer {
     Taken {
         slots: Vec<Slot>,
         obstacle: Option<String>,
+        /// The decisions in all the slots that it has.
+        committed: Vec<TxId>,
     },
     /// All that the node has.
     Kept {

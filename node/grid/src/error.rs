@@ -1,12 +1,12 @@
 //! Why an operation failed.
 
 use firesteel_cluster::ProposeError;
-use firesteel_metadata::{NodeId, PARTITIONS, PartitionId, Rejection};
+use firesteel_metadata::{MAX_NAME_BYTES, NodeId, PARTITIONS, PartitionId, Rejection};
 use firesteel_replication::Refusal;
 use firesteel_storage::Fault;
 use serde::{Deserialize, Serialize};
 
-use crate::MAX_ENTRY_BYTES;
+use crate::{Abort, Deafness, MAX_ENTRY_BYTES, MAX_OPEN_TRANSACTIONS, MAX_TRANSACTION_BYTES};
 
 const MIB: f64 = (1 << 20) as f64;
 
@@ -70,6 +70,36 @@ pub enum Error {
     Rejected(Rejection),
     #[error("the cluster's metadata group is unavailable: {0}")]
     NoQuorum(String),
+    #[error("the cache {cache:?} takes {what}s of the type {declared}, and this one is {found}")]
+    WrongType { cache: String, what: &'static str, declared: String, found: String },
+    #[error("the cache {0:?} is atomic, so it cannot take part in a transaction; create it as TRANSACTIONAL")]
+    NotTransactional(String),
+    #[error("the transaction {}was rolled back: {cause}", label.as_ref().map_or(String::new(), |it| format!("{it:?} ")))]
+    RolledBack { label: Option<String>, cause: Abort },
+    #[error("the transaction has been asked to commit, and takes no further request")]
+    TransactionOver,
+    #[error("this node has {MAX_OPEN_TRANSACTIONS} open transactions, which is the limit")]
+    TooManyTransactions,
+    #[error("a transaction may hold {} MiB of keys and values", MAX_TRANSACTION_BYTES >> 20)]
+    TransactionTooLarge,
+    #[error("a transaction's label may have {MAX_NAME_BYTES} bytes")]
+    LabelTooLong,
+    #[error("one of its caches was destroyed")]
+    Destroyed,
+    #[error("the continuous query was ended: {0}")]
+    ListenerEnded(Deafness),
+}
+
+impl Error {
+    /// Whether the write that ended with it may have taken effect, or may yet.
+    pub fn is_in_doubt(&self) -> bool {
+        matches!(self, Self::InDoubt(_) | Self::Unavailable { in_doubt: true, .. })
+    }
+
+    /// Whether a write had no effect because a transaction holds its key.
+    pub(crate) fn is_locked(&self) -> bool {
+        matches!(self, Self::Unavailable { obstacle: Obstacle::Locked, in_doubt: false, .. })
+    }
 }
 
 fn way_back(awaited: &[String]) -> String {
@@ -134,6 +164,12 @@ pub enum Obstacle {
     MemoryFull(NodeId),
     #[error("a node that holds it has no disk space left")]
     DiskFull(NodeId),
+    #[error("a transaction holds the key")]
+    Locked,
+    #[error("a write or a transaction that is under way there has not ended")]
+    Committing,
+    #[error("too many events are waiting for a continuous query to take them")]
+    Undelivered,
 }
 
 impl From<Fault> for Obstacle {

@@ -20,6 +20,7 @@ use tokio::time::sleep;
 
 use crate::condition::threshold;
 use crate::housekeeping::TICK;
+use crate::keyspaces::LEDGER;
 use crate::node::Node;
 use crate::wire::{Address, Reply, Request, Task};
 
@@ -85,11 +86,14 @@ fn choose(node: &Node, region: &Arc<Region>, crowded: &BTreeSet<NodeId>) -> Vict
     let wanted_bytes = (region.limit() / ROUND_SHARE).max(region.used().saturating_sub(threshold(region)) / 2);
     let wanted_entries = wanted_bytes / (all.bytes / all.entries.max(1)).max(1);
     let draws = wanted_entries.saturating_mul(DRAWS_PER_VICTIM as u64).clamp(*DRAWS.start(), *DRAWS.end());
+    // An evicted lock would have two holders, and an evicted counter would begin again.
+    let internal = view.caches.values().filter(|cache| cache.descriptor.config.internal);
+    let internal: BTreeSet<Keyspace> = internal.map(|cache| cache.keyspace).collect();
     let mut random = rand::rng();
     let draw = |_| {
         let &(table, id) = partitions.choose(&mut random)?;
         let (last_use, keyspace, entry) = table.lock(id).replica.content().store().sample(random.random())?;
-        Some((last_use, (table.id, id), keyspace, entry))
+        (keyspace != LEDGER && !internal.contains(&keyspace)).then_some((last_use, (table.id, id), keyspace, entry))
     };
     let mut drawn: Vec<_> = (0..draws).filter_map(draw).collect();
     drawn.sort_unstable_by(|a, b| (a.0, a.1, a.2, a.3.key()).cmp(&(b.0, b.1, b.2, b.3.key())));

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use crate::node::{Link, Node};
-use crate::{barrier, condition, evict, housekeeping, mover, recovery};
+use crate::{barrier, condition, evict, feed, housekeeping, mover, recovery};
 
 #[derive(Clone, Debug)]
 pub struct GridConfig {
@@ -20,22 +20,21 @@ pub struct GridConfig {
     pub queue_bytes: usize,
     /// How fast this node sends partitions to new copies.
     pub rebalance_bytes_per_second: u64,
+    /// How much this node keeps of events that listeners have not taken, before it ends the listener that lags.
+    pub event_bytes: usize,
 }
 
 impl Default for GridConfig {
     fn default() -> Self {
         let regions = vec![Region::new(DEFAULT_REGION, u64::MAX, Backing::Refuse)];
-        Self { regions, queue_bytes: 16 << 20, rebalance_bytes_per_second: 256 << 20 }
+        Self { regions, queue_bytes: 16 << 20, rebalance_bytes_per_second: 256 << 20, event_bytes: 64 << 20 }
     }
 }
 
 impl GridConfig {
     /// What the node tells the cluster of its regions.
     pub fn region_kinds(&self) -> Regions {
-        let kind = |region: &Region| match region.backing() {
-            Backing::Persistent(_) => RegionKind::Persistent,
-            Backing::Refuse | Backing::Evict | Backing::Swap(_) => RegionKind::Memory,
-        };
+        let kind = |region: &Region| if region.is_persistent() { RegionKind::Persistent } else { RegionKind::Memory };
         self.regions.iter().map(|region| (region.name().to_owned(), kind(region))).collect()
     }
 
@@ -45,10 +44,7 @@ impl GridConfig {
     }
 
     pub(crate) fn disk(&self) -> Option<&Arc<Disk>> {
-        self.regions.iter().find_map(|region| match region.backing() {
-            Backing::Persistent(disk) => Some(disk),
-            Backing::Refuse | Backing::Evict | Backing::Swap(_) => None,
-        })
+        self.regions.iter().find(|region| region.is_persistent())?.disk()
     }
 }
 
@@ -91,6 +87,7 @@ impl Grid {
         tokio::spawn(condition::report(node.clone()));
         tokio::spawn(evict::evict(node.clone()));
         tokio::spawn(recovery::offer_copies(node.clone()));
+        tokio::spawn(feed::supervise(node.clone()));
         Ok(Self { node })
     }
 

@@ -22,7 +22,7 @@ use crate::wire::Frame;
 /// Patience is counted in these rather than in time, so that a process which was paused does not blame its peers.
 pub(crate) const TICK: Duration = Duration::from_millis(100);
 /// A node's reports are repeated this often even if they are the same, as they may have been lost.
-const REPORT_EVERY_TICKS: u64 = 50;
+pub(crate) const REPORT_EVERY_TICKS: u64 = 50;
 /// Requests get their turn after this many partitions.
 const PARTITIONS_PER_TURN: usize = 256;
 
@@ -66,6 +66,9 @@ async fn visit_partitions(node: &Arc<Node>, stuck_ticks: u32) {
                 if table.is_on_disk() {
                     inspection.inspect(&mut partition, now.instant);
                 }
+                crate::tx::tend(node, &view.metadata, &mut partition, now.instant);
+                let leads = partition.replica.serving().is_ok();
+                partition.replica.content_mut().feed.tend(id, view.metadata.version, leads);
                 tick(node, table, &mut partition, now)
             };
             if worked || purge || (id.index() + 1).is_multiple_of(PARTITIONS_PER_TURN) {
@@ -88,6 +91,7 @@ fn tick(node: &Node, table: &LocalTable, partition: &mut Partition, now: Moment)
         && let Some(due) = partition.replica.content().store().due_through(wall)
         && partition.may_change(node, now.instant).is_ok()
         && !table.disk().is_some_and(Disk::is_behind)
+        && !node.board.is_full()
         && !matches!(table.worst_strain(node, partition), Some((Strain::DiskBusy | Strain::DiskStuck, _)))
     {
         partition.order_own(node, Change::Expire(due));

@@ -8,6 +8,9 @@ use firesteel_metadata::{CacheDescriptor, Metadata};
 use firesteel_storage::Keyspace;
 use foldhash::HashSet;
 
+/// Holds the records of transactions that are being committed. No cache has it, since versions begin at 1.
+pub(crate) const LEDGER: Keyspace = Keyspace(0);
+
 pub(crate) fn keyspace_of(cache: &CacheDescriptor) -> Keyspace {
     Keyspace(cache.uid.created)
 }
@@ -40,6 +43,6 @@ impl Keyspaces {
         if unknown {
             self.holds_unknown.store(true, Ordering::SeqCst);
         }
-        unknown || known.1.contains(&keyspace)
+        unknown || keyspace == LEDGER || known.1.contains(&keyspace)
     }
 }

@@ -11,6 +11,8 @@
 //!
 //! In a persistent region, whatever tells of a partition's content waits until the disk's log holds that (`barrier`).
 //!
+//! Transactions (`tx`) and continuous queries (`feed`) are built on the same histories, and explain themselves.
+//!
 //! Beside requests, each node follows the metadata (`view`), moves the partitions that it leads to where the baseline
 //! wants them (`mover`, `refill`), tells its peers when it runs short of room (`condition`, `evict`), offers what its
 //! disk holds of partitions that have no primary (`recovery`), gives up damaged copies (`repair`), and keeps house ten
@@ -29,6 +31,7 @@ mod congestion;
 mod early;
 mod error;
 mod evict;
+mod feed;
 mod finished;
 mod grid;
 mod handover;
@@ -51,6 +54,8 @@ mod stats;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tx;
+mod typed;
 mod verify;
 mod view;
 mod wire;
@@ -58,12 +63,14 @@ mod wire;
 pub use cache::{Cache, Copies};
 pub use capture::*;
 pub use error::{Error, Obstacle};
+pub use feed::{Deafness, Event, EventKind, Listener};
 pub use firesteel_metadata::IfExists;
 pub use firesteel_storage::{Backing, Disk, DiskConfig, DiskError, DiskStats, Durability, Entry, Pressure, Region};
 pub use grid::{Grid, GridConfig, Moment};
 pub use operation::{Action, Condition, KeyOp, Outcome, Want};
 pub use scan::{Page, Scan, ScanScope};
 pub use stats::{CacheStats, Stats};
+pub use tx::{Abort, Concurrency, Isolation, MAX_OPEN_TRANSACTIONS, MAX_TRANSACTION_BYTES, Transaction, TxOptions};
 pub use verify::{Mismatch, Verification};
 
 /// The most bytes in the key and the values of one operation. A replicated write carries the new value and may carry

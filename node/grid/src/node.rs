@@ -20,11 +20,13 @@ use crate::capture::Captures;
 use crate::condition::Conditions;
 use crate::early::{EarlyMessages, Held};
 use crate::evict::Evictor;
+use crate::feed::{Board, Inboxes};
 use crate::finished::Origins;
 use crate::keyspaces::Keyspaces;
 use crate::mover::Mover;
 use crate::scan::Remainders;
 use crate::stats::Counters;
+use crate::tx::{Orphans, Transactions};
 use crate::view::View;
 use crate::wire::{Frame, Reply, Request};
 
@@ -47,6 +49,10 @@ pub(crate) struct Node {
     pub conditions: Conditions,
     pub evictor: Evictor,
     pub captures: Captures,
+    pub transactions: Transactions,
+    pub orphans: Orphans,
+    pub board: Arc<Board>,
+    pub inboxes: Inboxes,
     /// The primaries that were deposed up to this metadata version no longer have a majority's lease.
     pub outwaited: AtomicU64,
     /// A request found a lease lapsed.
@@ -89,6 +95,10 @@ impl Node {
             conditions: Conditions::default(),
             evictor: Evictor::default(),
             captures: Captures::default(),
+            transactions: Transactions::default(),
+            orphans: Orphans::default(),
+            board: Arc::new(Board::new(config.event_bytes)),
+            inboxes: Inboxes::default(),
             config,
             view: ArcSwap::default(),
             state: SharedState::default(),
@@ -134,6 +144,9 @@ impl Node {
             }
             disk.retain_tables(&|table| metadata.tables.contains_key(&TableId(table)));
         }
+        if !Arc::ptr_eq(&old.metadata.listeners, &metadata.listeners) {
+            self.board.follow(metadata);
+        }
         self.view.store(Arc::new(old.advance(self, metadata)));
         self.state.store(metadata.state);
         self.deliver_early();
@@ -163,6 +176,8 @@ impl Node {
             Ok(Frame::Reply { number, reply }) => self.calls.complete(number, reply),
             Ok(Frame::Finished(finished)) => self.origins.hear(from, finished),
             Ok(Frame::Condition(condition)) => self.hear_condition(from, &condition),
+            Ok(Frame::Wake(number)) => self.transactions.wake(number),
+            Ok(Frame::Heard(progress)) => self.board.hear(&progress),
             Err(error) => warn!(peer = %from, %error, "dropped a frame that this release cannot read"),
         }
     }

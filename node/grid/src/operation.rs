@@ -1,6 +1,7 @@
 //! Operations on one key, and what each does to the entry that it finds.
 
 use bytes::Bytes;
+use firesteel_binary::code;
 use firesteel_metadata::{ExpiryPolicy, Lifetime};
 use firesteel_storage::{Entry, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -24,6 +25,8 @@ pub enum Action<B> {
         value: Option<B>,
         want: Want,
     },
+    /// Adds to a long, wrapping, and answers the value that it found. Anything else is left as it is.
+    Add(i64),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,6 +44,8 @@ pub enum Want {
     Applied,
     /// The value that it found.
     Previous,
+    /// As `Applied`, and listeners are not told of a removal.
+    Quiet,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,7 +80,11 @@ pub(crate) fn value_bytes(entry: Entry) -> Bytes {
 pub(crate) enum Effect {
     Nothing,
     Put(Entry),
+    /// The same value, with another deadline.
+    Touch(Entry),
     Remove,
+    /// A removal that listeners are not told of.
+    Drop,
 }
 
 impl Effect {
@@ -88,13 +97,12 @@ impl Effect {
 impl<B: AsRef<[u8]>> Action<B> {
     #[inline]
     pub(crate) fn is_write(&self) -> bool {
-        matches!(self, Self::Write { .. })
+        matches!(self, Self::Write { .. } | Self::Add(_))
     }
 
-    /// Whether it may need more memory.
-    #[inline]
-    pub(crate) fn stores(&self) -> bool {
-        matches!(self, Self::Write { value: Some(_), .. })
+    /// Whether its answer or its effect depends on the entry that it finds.
+    pub(crate) fn reads(&self) -> bool {
+        !matches!(self, Self::Write { when: Condition::Always, want: Want::Applied | Want::Quiet, .. })
     }
 
     /// Whether it may change the entry. A get does, when reading extends an entry's life.
@@ -103,7 +111,7 @@ impl<B: AsRef<[u8]>> Action<B> {
         match self {
             Self::Get => expiry.is_some_and(|policy| policy.access != Lifetime::Unchanged),
             Self::Contains => false,
-            Self::Write { .. } => true,
+            Self::Write { .. } | Self::Add(_) => true,
         }
     }
 
@@ -134,21 +142,28 @@ impl<B: AsRef<[u8]>> Action<B> {
         now: Timestamp,
     ) -> (Effect, Outcome<Entry>) {
         let policy = expiry.unwrap_or_default();
+        let deadline = |lifetime| match lifetime {
+            Lifetime::Unchanged => found.and_then(Entry::deadline),
+            Lifetime::Eternal => None,
+            Lifetime::Millis(millis) => Some(Timestamp(now.0.saturating_add(millis))),
+        };
         let store = |value: &[u8], lifetime| match lifetime {
-            Lifetime::Unchanged => Effect::Put(Entry::new(key, value, found.and_then(Entry::deadline))),
-            Lifetime::Eternal => Effect::Put(Entry::new(key, value, None)),
             Lifetime::Millis(0) => Effect::Remove,
-            Lifetime::Millis(millis) => {
-                Effect::Put(Entry::new(key, value, Some(Timestamp(now.0.saturating_add(millis)))))
-            }
+            _ => Effect::Put(Entry::new(key, value, deadline(lifetime))),
         };
         let touch = || match found {
-            Some(entry) if policy.access != Lifetime::Unchanged => store(entry.value(), policy.access),
+            Some(entry) if policy.access != Lifetime::Unchanged => {
+                Effect::Touch(Entry::new(key, entry.value(), deadline(policy.access)))
+            }
             _ => Effect::Nothing,
         };
         let (when, value, want) = match self {
             Self::Get => return (touch(), self.read(found.cloned())),
             Self::Contains => return (Effect::Nothing, self.read(found.cloned())),
+            Self::Add(delta) => {
+                let sum = found.and_then(|entry| add(entry.value(), *delta));
+                return (sum.map_or(Effect::Nothing, |sum| store(&sum, policy.update)), Outcome::Value(found.cloned()));
+            }
             Self::Write { when, value, want } => (when, value, want),
         };
         let holds = match when {
@@ -164,14 +179,22 @@ impl<B: AsRef<[u8]>> Action<B> {
             _ if !holds && matches!(when, Condition::Equals(_)) => touch(),
             _ if !holds => Effect::Nothing,
             Some(value) => store(value.as_ref(), if found.is_some() { policy.update } else { policy.create }),
+            None if *want == Want::Quiet => Effect::Drop,
             None => Effect::Remove,
         };
         let outcome = match want {
-            Want::Applied => Outcome::Flag(holds),
+            Want::Applied | Want::Quiet => Outcome::Flag(holds),
             Want::Previous => Outcome::Value(found.cloned()),
         };
         (effect, outcome)
     }
+}
+
+fn add(value: &[u8], delta: i64) -> Option<[u8; 9]> {
+    let number = i64::from_le_bytes(value.strip_prefix(&[code::LONG])?.try_into().ok()?);
+    let mut sum = [code::LONG; 9];
+    sum[1..].copy_from_slice(&number.wrapping_add(delta).to_le_bytes());
+    Some(sum)
 }
 
 #[cfg(test)]
@@ -215,10 +238,19 @@ mod tests {
         let effect = |action: Action<&[u8]>, found| action.decide(b"k", found, Some(policy), NOW).0;
         assert_eq!(effect(put(Condition::Always), None), Effect::Put(entry(NEW, Some(1001))));
         assert_eq!(effect(put(Condition::Always), Some(&old)), Effect::Put(entry(NEW, Some(1002))));
-        assert_eq!(effect(Action::Get, Some(&old)), Effect::Put(entry(OLD, Some(1003))));
-        assert_eq!(effect(put(Condition::Equals(NEW)), Some(&old)), Effect::Put(entry(OLD, Some(1003))));
+        assert_eq!(effect(Action::Get, Some(&old)), Effect::Touch(entry(OLD, Some(1003))));
+        assert_eq!(effect(put(Condition::Equals(NEW)), Some(&old)), Effect::Touch(entry(OLD, Some(1003))));
         assert_eq!(effect(put(Condition::Absent), Some(&old)), Effect::Nothing);
         assert_eq!(effect(Action::Contains, Some(&old)), Effect::Nothing);
+    }
+
+    #[test]
+    fn adding_wraps_and_changes_nothing_but_a_long() {
+        let long = |number: i64| entry(&[&[code::LONG][..], &number.to_le_bytes()].concat(), None);
+        let add = |found: Option<Entry>| Action::<&[u8]>::Add(1).decide(b"k", found.as_ref(), None, NOW);
+        assert_eq!(add(Some(long(i64::MAX))), (Effect::Put(long(i64::MIN)), Outcome::Value(Some(long(i64::MAX)))));
+        assert_eq!(add(None), (Effect::Nothing, Outcome::Value(None)));
+        assert_eq!(add(Some(entry(OLD, None))).0, Effect::Nothing);
     }
 
     #[test]

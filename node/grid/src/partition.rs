@@ -6,13 +6,14 @@ use std::sync::atomic::Ordering;
 use firesteel_metadata::{Assignment, Epoch, Goal, NodeId, Reassignment};
 use firesteel_replication::planted::Bug;
 use firesteel_replication::{Content, Envelope, Message, Outbox, Payload, Refusal, Replica, RequestId, Transition};
-use firesteel_storage::{Entry, Fault, Keyspace, Timestamp};
+use firesteel_storage::{Entry, Keyspace, LogPosition, Timestamp};
 use tokio::time::Instant;
 
 use crate::barrier::Outgoing;
 use crate::change::{Change, Verdict};
 use crate::node::Node;
 use crate::shard::Shard;
+use crate::tx::Stage;
 use crate::wire::{Address, Frame, Reply};
 use crate::{Moment, Obstacle};
 
@@ -57,10 +58,14 @@ impl Partition {
     pub fn configure(&mut self, node: &Node, assignment: &Assignment, leases_end: Instant, restarted: Epoch) {
         if assignment.term != self.replica.assignment().term {
             self.term_began = Instant::now();
+            self.replica.content_mut().locks.abdicate();
         }
         self.forfeited = false;
         let created = Epoch(self.address.table.0);
         let transition = self.act(node, |replica, out| replica.configure(assignment, out));
+        if transition == Transition::Promoted {
+            crate::tx::inherit(self.replica.content_mut());
+        }
         if transition == Transition::Promoted && assignment.term != created {
             let began = assignment.born.max(assignment.recovered);
             self.serve_after = leases_end;
@@ -82,8 +87,8 @@ impl Partition {
         // A store that failed meanwhile has not logged the change, and may come back from a crash without its fault.
         let held = effects.held.filter(|held| !held.is_empty() && !self.replica.content().is_damaged());
         if let (Some(held), Some(barrier)) = (held, &node.barrier) {
+            let logged = self.logged();
             for outgoing in held {
-                let logged = self.replica.content().store().logged();
                 if effects.ends_a_copy {
                     barrier.send_after_sync(logged, outgoing);
                 } else {
@@ -91,7 +96,26 @@ impl Partition {
                 }
             }
         }
+        self.spread_news(node);
         result
+    }
+
+    /// Wakes those who wait for a lock that has passed to them, and for events.
+    #[inline]
+    pub fn spread_news(&mut self, node: &Node) {
+        let leads = self.replica.assignment().primary == Some(node.id);
+        let shard = self.replica.content_mut();
+        while let Some(waiter) = shard.locks.next_woken() {
+            node.wake(waiter);
+        }
+        if shard.feed.take_fresh() && leads {
+            shard.feed.announce(self.address.partition);
+        }
+    }
+
+    /// Where the disk's log has to be before anything tells of the content as it is now.
+    pub fn logged(&self) -> LogPosition {
+        self.replica.content().store().logged()
     }
 
     pub fn is_sound(&self) -> bool {
@@ -164,10 +188,26 @@ impl Partition {
         if leased { Ok(()) } else { Err(Obstacle::NoLease) }
     }
 
+    /// As [`Self::may_read`], and sees to it that a missing lease is renewed or no longer needed.
+    pub fn demand_read(&mut self, node: &Node, now: Instant) -> Result<(), Obstacle> {
+        let allowed = self.may_read(node, now);
+        if matches!(allowed, Err(Obstacle::NoLease | Obstacle::NoMajority)) {
+            node.lease_wanted.notify_one();
+        }
+        if allowed == Err(Obstacle::NoLease) && !self.replica.has_uncommitted() {
+            // A backup that owes the primary nothing is never found unreachable, and so never dropped.
+            self.order_own(node, Change::Nothing);
+        }
+        allowed
+    }
+
     /// What a read finds, or None if it has to be ordered like a write: the entry has expired, and an uncommitted
     /// write may have found it alive and renewed it.
     #[inline]
-    pub fn read(&mut self, keyspace: Keyspace, key: &[u8], now: Timestamp) -> Result<Found<'_>, Fault> {
+    pub fn read(&mut self, keyspace: Keyspace, key: &[u8], now: Timestamp) -> Result<Found<'_>, Obstacle> {
+        if self.replica.content().locks.stage_of(keyspace, key) == Some(Stage::Prepared) {
+            return Err(Obstacle::Committing);
+        }
         let now = self.advance_clock(now);
         Ok(match self.replica.content().store().get(keyspace, key)? {
             Some(entry) if entry.is_expired(now) => (!self.replica.has_uncommitted()).then_some(None),

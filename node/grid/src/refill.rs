@@ -7,6 +7,7 @@
 //! has to be kept for it, and a transfer that broke off is taken up where it stood.
 
 use std::cmp::Ordering;
+use std::collections::VecDeque;
 use std::iter::Peekable;
 
 use bytes::Bytes;
@@ -14,6 +15,8 @@ use firesteel_replication::{Mark, Payload};
 use firesteel_storage::{Entry, Fault, Keyspace, Snapshot, Store, key_order};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+
+use crate::feed::Recorded;
 
 /// A piece ends with the entry that takes it past this. Requests to that peer queue behind it.
 pub(crate) const PIECE_BYTES: usize = 256 << 10;
@@ -32,6 +35,8 @@ pub(crate) enum Piece {
         /// At the end of a window: the places in it of the entries that the primary does not have.
         stale: Option<Vec<u32>>,
     },
+    /// The last pieces, where listeners have yet to get some events.
+    Events(Vec<(Keyspace, Recorded)>),
 }
 
 impl Piece {
@@ -46,6 +51,7 @@ impl Payload for Piece {
         match self {
             Self::Afresh(entries) => sum(entries),
             Self::Compare(_) => 0,
+            Self::Events(events) => events.iter().map(|(_, event)| event.bytes()).sum(),
             Self::Entries { entries, stale } => sum(entries) + stale.as_deref().map_or(0, size_of_val),
         }
     }
@@ -90,6 +96,8 @@ pub(crate) struct Source {
     /// The place of each fingerprint in the window that no entry here has matched yet.
     unmatched: HashMap<u64, u32>,
     through: Option<(Keyspace, Bytes)>,
+    has_sent_entries: bool,
+    events: VecDeque<(Keyspace, Recorded)>,
 }
 
 enum Opening {
@@ -99,16 +107,31 @@ enum Opening {
 
 impl Source {
     /// `mark` is the store's, if it has one.
-    pub fn new(store: &dyn Store, mark: Option<Mark>) -> Self {
+    pub fn new(store: &dyn Store, mark: Option<Mark>, events: VecDeque<(Keyspace, Recorded)>) -> Self {
         let (entries, opening) = match mark.filter(|_| store.usage().entries > 0) {
             Some(mark) => (walk(store, |keyspace| store.sorted(keyspace, None)), Opening::Compare(mark)),
             None => (walk(store, |keyspace| store.snapshot(keyspace)), Opening::Afresh),
         };
-        Self { entries, opening: Some(opening), unmatched: HashMap::default(), through: None }
+        let (opening, unmatched) = (Some(opening), HashMap::default());
+        Self { entries, opening, unmatched, through: None, has_sent_entries: false, events }
     }
 
     /// The next piece, and whether more are left.
     pub fn cut(&mut self, receipt: Receipt) -> Result<(Piece, bool), Fault> {
+        if !self.has_sent_entries {
+            let (piece, more) = self.cut_entries(receipt)?;
+            self.has_sent_entries = !more;
+            return Ok((piece, more || !self.events.is_empty()));
+        }
+        let (mut events, mut bytes) = (Vec::new(), 0);
+        while let Some(next) = self.events.pop_front_if(|_| bytes < PIECE_BYTES) {
+            bytes += next.1.bytes();
+            events.push(next);
+        }
+        Ok((Piece::Events(events), !self.events.is_empty()))
+    }
+
+    fn cut_entries(&mut self, receipt: Receipt) -> Result<(Piece, bool), Fault> {
         let opening = self.opening.take();
         if let Some(Opening::Compare(mark)) = opening {
             return Ok((Piece::Compare(mark), true));

@@ -14,7 +14,7 @@ use crate::wire::{Address, Frame, Reply, Request};
 use crate::{Error, Obstacle};
 
 /// How long a request is retried. It outlasts the ten seconds for which a partition waits for a silent last copy.
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 /// A node that is cut off from the majority gives up sooner, so that its clients can turn to another.
 const MINORITY_TIMEOUT: Duration = Duration::from_secs(5);
 /// For this long after a persistent partition was lost, requests wait: its node is probably just restarting.
@@ -22,8 +22,8 @@ pub(crate) const RESTART_PATIENCE: Duration = Duration::from_secs(10);
 /// Outlasts the making of a new link.
 const NODE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The pause after a refusal doubles from the first to the last. A handover takes a few milliseconds.
-const FIRST_PAUSE: Duration = Duration::from_millis(1);
-const LAST_PAUSE: Duration = Duration::from_millis(32);
+pub(crate) const FIRST_PAUSE: Duration = Duration::from_millis(1);
+pub(crate) const LAST_PAUSE: Duration = Duration::from_millis(32);
 /// How long an attempt waits for its reply. Lost links and lost nodes end it sooner; this is for whatever they miss.
 const PATIENCE_TICKS: u32 = 10;
 /// Large values get a tick more, and a pause of a tick more, for each of these: sending them again is dear.
@@ -41,12 +41,16 @@ impl Node {
     pub(crate) async fn call_primary(&self, cache: Option<&OpenCache>, request: &Request) -> Result<Reply, Error> {
         let (call, started) = (self.calls.open(), Instant::now());
         let (partition, is_write) = (request.address.partition, request.task.is_write());
-        let slack = (request.task.bytes() / BYTES_PER_TICK) as u32;
+        let slack = request.slack();
         // After an attempt that may have been applied: the partition's last recovery before it.
         let (mut pause, mut doubt) = (FIRST_PAUSE, None::<Epoch>);
         loop {
             // Such an attempt is followed up even if the cluster has since become read-only.
-            let route = cache.map_or(Ok(()), |cache| cache.check(self, is_write && doubt.is_none()));
+            let route = match cache {
+                Some(cache) => cache.check(self, is_write && doubt.is_none()),
+                None if self.is_retired(request.address) => Err(Error::Destroyed),
+                None => Ok(()),
+            };
             let route = route.and_then(|()| self.route(request.address)).map_err(|error| match error {
                 Error::NoSuchCache(_) => error,
                 _ if doubt.is_some() => Error::InDoubt(Box::new(error)),
@@ -61,6 +65,10 @@ impl Node {
                     match self.attempt(&call, (primary, route.term), request, PATIENCE_TICKS + slack).await {
                         // If it is this node that lacks a majority, that is said below.
                         Some(Reply::Blocked(Obstacle::NoMajority)) => Obstacle::PrimaryCutOff,
+                        // The caller queues for the lock, unless an earlier attempt may still be applied.
+                        Some(Reply::Blocked(obstacle @ Obstacle::Locked)) if doubt.is_none() => {
+                            return Err(Error::Unavailable { partition, obstacle, in_doubt: false });
+                        }
                         Some(Reply::Blocked(obstacle)) => obstacle,
                         Some(Reply::Interrupted) | None => {
                             doubt = is_write.then_some(route.recovered);
@@ -91,6 +99,11 @@ impl Node {
         }
     }
 
+    fn is_retired(&self, Address { table, .. }: Address) -> bool {
+        let metadata = &self.view.load().metadata;
+        table.0 <= metadata.version && !metadata.tables.contains_key(&table)
+    }
+
     /// The error for an obstacle that waiting does not remove.
     fn refusal_for(&self, obstacle: Obstacle, address: Address) -> Option<Error> {
         let metadata = &self.view.load().metadata;
@@ -106,8 +119,25 @@ impl Node {
 
     /// Asks one node, once.
     pub(crate) async fn call_node(&self, to: NodeId, request: &Request) -> Option<Reply> {
-        let term = self.route(request.address).map(|route| route.term).unwrap_or_default();
-        self.attempt(&self.calls.open(), (to, term), request, PATIENCE_TICKS).await
+        let term = self.term_of(request.address);
+        self.attempt(&self.calls.open(), (to, term), request, PATIENCE_TICKS + request.slack()).await
+    }
+
+    /// Asks the partition's primary, once. None also if it has none.
+    pub(crate) async fn call_primary_once(&self, request: &Request) -> Option<Reply> {
+        self.call_node(self.route(request.address).ok()?.primary.ok()?, request).await
+    }
+
+    /// Sends the primary a request that may be lost, and does not wait for the reply.
+    pub(crate) fn post(&self, request: &Request) {
+        if let Ok(Route { primary: Ok(primary), term, .. }) = self.route(request.address) {
+            self.dispatch(self.calls.open().number, (primary, term), request);
+        }
+    }
+
+    /// The partition's term, as far as this node knows.
+    pub(crate) fn term_of(&self, address: Address) -> Epoch {
+        self.route(address).map(|route| route.term).unwrap_or_default()
     }
 
     /// Asks one node, and again for a few seconds while it does not answer or is behind.
@@ -133,13 +163,21 @@ impl Node {
             return Some(Reply::Blocked(Obstacle::Backlogged));
         }
         let reply = call.attempt(to, patience_ticks);
-        if to != self.id {
-            self.counters.forwarded.fetch_add(1, Ordering::Relaxed);
-            self.send(to, &Frame::Call { number: call.number, term, request });
-        } else if let Some(reply) = self.serve(RequestId { origin: self.id, number: call.number }, term, request) {
+        if let Some(reply) = self.dispatch(call.number, (to, term), request) {
             return Some(reply);
         }
         reply.await.ok()
+    }
+
+    /// Returns the reply if this node has it at once.
+    #[inline]
+    fn dispatch(&self, number: u64, (to, term): (NodeId, Epoch), request: &Request) -> Option<Reply> {
+        if to == self.id {
+            return self.serve(RequestId { origin: self.id, number }, term, request);
+        }
+        self.counters.forwarded.fetch_add(1, Ordering::Relaxed);
+        self.send(to, &Frame::Call { number, term, request });
+        None
     }
 
     /// An error here is final; one in the route may pass.
@@ -168,6 +206,13 @@ impl Node {
             }
         };
         Ok(Route { primary, term: assignment.term, recovered: assignment.recovered })
+    }
+}
+
+impl Request {
+    /// The ticks that its size adds to the wait for a reply.
+    fn slack(&self) -> u32 {
+        (self.task.bytes() / BYTES_PER_TICK) as u32
     }
 }
 

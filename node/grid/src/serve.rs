@@ -9,7 +9,7 @@ use firesteel_storage::{Backing, Entry, Keyspace, LogPosition};
 use parking_lot::MutexGuard;
 
 use crate::barrier::Outgoing;
-use crate::change::{Change, Verdict};
+use crate::change::{Batch, Change, Edit, Verdict};
 use crate::condition::Strain;
 use crate::node::Node;
 use crate::operation::Effect;
@@ -17,6 +17,7 @@ use crate::partition::Partition;
 use crate::scan::Opened;
 use crate::shard::Shard;
 use crate::table::LocalTable;
+use crate::tx::{Stage, TxReply};
 use crate::wire::{Reply, Request, Task};
 use crate::{KeyOp, Moment, Obstacle};
 
@@ -24,16 +25,23 @@ impl Node {
     /// Returns the reply, or None if that comes later: when a write commits, or what was read is durable. `term` is
     /// that of the primary for which the request was meant.
     pub(crate) fn serve(&self, id: RequestId, term: Epoch, request: &Request) -> Option<Reply> {
-        if let Task::Capture(task) = &request.task {
-            return Some(Reply::Capture(self.serve_capture(id.origin, task)));
-        }
         let view = self.view.load();
+        match &request.task {
+            Task::Capture(task) => return Some(Reply::Capture(self.serve_capture(id.origin, task))),
+            Task::WaitsFor(tx) => return Some(Reply::Tx(TxReply::Waits(self.transactions.wait_of(tx.number)))),
+            Task::Reach(version) if view.metadata.version < *version => {
+                return Some(Reply::Blocked(Obstacle::NotPrimary));
+            }
+            Task::Reach(_) => return Some(Reply::Verdict(Verdict::Done)),
+            Task::Deliver(delivery) => return Some(self.take_in(delivery)),
+            _ => {}
+        }
         let known = request.task.keyspace().is_none_or(|keyspace| self.keyspaces.exists(keyspace));
         let Some(table) = view.tables.get(&request.address.table).filter(|_| known) else {
             return Some(Reply::Blocked(Obstacle::NotPrimary));
         };
         Attempt { node: self, table, id, term, request, now: Moment::now() }.run().unwrap_or_else(|obstacle| {
-            if matches!(obstacle, Obstacle::NoLease | Obstacle::NoMajority) {
+            if obstacle == Obstacle::NoMajority {
                 self.lease_wanted.notify_one();
             }
             Some(Reply::Blocked(obstacle))
@@ -41,16 +49,16 @@ impl Node {
     }
 }
 
-struct Attempt<'a> {
-    node: &'a Node,
-    table: &'a LocalTable,
+pub(crate) struct Attempt<'a> {
+    pub node: &'a Node,
+    pub table: &'a LocalTable,
     id: RequestId,
     term: Epoch,
     request: &'a Request,
-    now: Moment,
+    pub now: Moment,
 }
 
-type Served = Result<Option<Reply>, Obstacle>;
+pub(crate) type Served = Result<Option<Reply>, Obstacle>;
 
 impl Attempt<'_> {
     fn run(&self) -> Served {
@@ -60,15 +68,15 @@ impl Attempt<'_> {
             Task::Key(keyspace, op) => {
                 let mut partition = self.lock_to_read()?;
                 match partition.read(*keyspace, &op.key, wall)?.map(|found| found.map(Cow::into_owned)) {
-                    Some(found) => self.tell(logged(&partition), Reply::Verdict(Verdict::Key(op.action.read(found)))),
+                    Some(found) => self.tell(partition.logged(), Reply::Verdict(Verdict::Key(op.action.read(found)))),
                     None => self.order(partition, *keyspace, op),
                 }
             }
             Task::Count(keyspace) => {
-                let partition = self.lock_to_read()?;
+                let partition = self.lock_to_read_all()?;
                 let entries = partition.replica.content().store().count(*keyspace, wall)?;
                 let copies = partition.replica.assignment().in_sync.len() as u64;
-                self.tell(logged(&partition), Reply::Count { entries, copies })
+                self.tell(partition.logged(), Reply::Count { entries, copies })
             }
             Task::Clear(keyspace) => self.write_whole(Change::Clear(*keyspace)),
             Task::Evict(keys) => self.write_whole(Change::Evict(keys.clone())),
@@ -76,8 +84,8 @@ impl Attempt<'_> {
             Task::Scan { keyspace, scan, after } => {
                 let mut position = LogPosition::default();
                 let open = || {
-                    let partition = self.lock_to_read()?;
-                    position = logged(&partition);
+                    let partition = self.lock_to_read_all()?;
+                    position = partition.logged();
                     Ok(Opened::new(self.table, partition.replica.content().store(), *keyspace, after.as_deref()))
                 };
                 let key = (self.id.origin, *scan, self.request.address.partition);
@@ -90,26 +98,34 @@ impl Attempt<'_> {
                 let limit = crate::capacity::room_in(&self.table.region);
                 Ok(Some(Reply::Weights { partitions: PartitionId::all().map(weigh).collect(), limit }))
             }
-            Task::Capture(_) => unreachable!("a capture is about no table"),
+            Task::Tx(tx, task) => self.serve_transaction(*tx, task),
+            Task::Capture(_) | Task::WaitsFor(_) | Task::Reach(_) | Task::Deliver(_) => {
+                unreachable!("a task that is about no table")
+            }
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, Partition> {
+    pub fn lock(&self) -> MutexGuard<'_, Partition> {
         self.table.lock(self.request.address.partition)
     }
 
-    fn lock_to_read(&self) -> Result<MutexGuard<'_, Partition>, Obstacle> {
+    pub fn lock_to_read(&self) -> Result<MutexGuard<'_, Partition>, Obstacle> {
         let mut partition = self.lock();
-        let allowed = partition.may_read(self.node, self.now.instant);
-        if allowed == Err(Obstacle::NoLease) && !partition.replica.has_uncommitted() {
-            // A backup that owes the primary nothing is never found unreachable, and so never dropped.
-            partition.order_own(self.node, Change::Nothing);
+        partition.demand_read(self.node, self.now.instant).map(|()| partition)
+    }
+
+    /// For a count or a scan, which must not miss a transaction whose commit has been acknowledged.
+    fn lock_to_read_all(&self) -> Result<MutexGuard<'_, Partition>, Obstacle> {
+        let partition = self.lock_to_read()?;
+        if partition.replica.content().locks.has_overdue(self.now.instant) {
+            Err(Obstacle::Committing)
+        } else {
+            Ok(partition)
         }
-        allowed.map(|()| partition)
     }
 
     /// Replies with what was read, once no crash can undo that.
-    fn tell(&self, logged: LogPosition, reply: Reply) -> Served {
+    pub fn tell(&self, logged: LogPosition, reply: Reply) -> Served {
         match self.node.barrier.as_ref().filter(|barrier| !barrier.has_passed(logged)) {
             Some(barrier) => barrier.send_after(self.node, logged, Outgoing::Reply(self.id, reply)),
             None => return Ok(Some(reply)),
@@ -121,11 +137,21 @@ impl Attempt<'_> {
     fn order(&self, mut partition: MutexGuard<'_, Partition>, keyspace: Keyspace, op: &KeyOp<Bytes>) -> Served {
         let (now, strain) = (partition.advance_clock(self.now.wall), self.table.worst_strain(self.node, &partition));
         self.write(partition, |shard, uncommitted| {
+            match shard.locks.stage_of(keyspace, &op.key) {
+                Some(_) if op.action.is_write() => return Err(Obstacle::Locked),
+                Some(Stage::Ordered | Stage::Prepared) => return Err(Obstacle::Committing),
+                Some(Stage::Open) | None => {}
+            }
             let found = shard.get_latest(uncommitted, keyspace, &op.key, now)?;
             let (effect, outcome) = op.action.decide(&op.key, found.as_ref(), op.expiry, now);
-            let stored = Some(&effect).filter(|effect| op.action.stores() && matches!(effect, Effect::Put(_)));
-            self.check_room(strain, stored, found.as_ref())?;
-            Ok((Change::new(keyspace, &op.key, effect), Verdict::Key(outcome)))
+            self.check_room(strain, &effect, found.as_ref())?;
+            let change = if self.node.board.admits(keyspace, &effect)? {
+                let edits = Edit::new(&op.key, effect).map(|edit| (keyspace, edit));
+                Change::Edit(Batch { at: now, edits: edits.into_iter().collect() })
+            } else {
+                Change::new(keyspace, &op.key, effect)
+            };
+            Ok((change, Verdict::Key(outcome)))
         })
     }
 
@@ -133,18 +159,18 @@ impl Attempt<'_> {
     fn write_whole(&self, change: Change) -> Served {
         let partition = self.lock();
         let strain = self.table.worst_strain(self.node, &partition);
-        self.write(partition, |_, _| self.check_room(strain, None, None).map(|()| (change, Verdict::Done)))
+        self.write(partition, |_, _| self.check_room(strain, &Effect::Nothing, None).map(|()| (change, Verdict::Done)))
     }
 
-    /// `stored` is the effect of a write that brings a value, and `old` the entry that it found.
-    fn check_room(
+    /// `old` is the entry that the write found.
+    pub fn check_room(
         &self,
         strain: Option<(Strain, NodeId)>,
-        stored: Option<&Effect>,
+        effect: &Effect,
         old: Option<&Entry>,
     ) -> Result<(), Obstacle> {
-        let (region, grows) = (&self.table.region, stored.is_some_and(|effect| effect.grows(old)));
-        if let (Backing::Evict, Some(Effect::Put(entry))) = (region.backing(), stored)
+        let (region, grows) = (&self.table.region, effect.grows(old));
+        if let (Backing::Evict, Effect::Put(entry)) = (region.backing(), effect)
             && entry.bytes() as u64 > region.limit() / 2
         {
             // It would push out most of the others, and then itself.
@@ -154,16 +180,16 @@ impl Attempt<'_> {
             Some((Strain::Overcrowded, _)) if grows => Err(Obstacle::Evicting),
             Some((Strain::DiskBusy, _)) => Err(Obstacle::DiskBusy),
             Some((Strain::MemoryFull, node)) if grows => Err(Obstacle::MemoryFull(node)),
-            Some((Strain::DiskFull, node)) if stored.is_some() => Err(Obstacle::DiskFull(node)),
+            Some((Strain::DiskFull, node)) if matches!(effect, Effect::Put(_)) => Err(Obstacle::DiskFull(node)),
             Some((Strain::DiskStuck, node)) => Err(Obstacle::DiskFull(node)),
             _ => Ok(()),
         }
     }
 
-    fn write(
+    pub fn write(
         &self,
         mut partition: MutexGuard<'_, Partition>,
-        decide: impl FnOnce(&Shard, &mut dyn Iterator<Item = &Change>) -> Result<(Change, Verdict), Obstacle>,
+        decide: impl FnOnce(&mut Shard, &mut dyn Iterator<Item = &Change>) -> Result<(Change, Verdict), Obstacle>,
     ) -> Served {
         // An attempt can sit in a broken link while its retry is applied elsewhere, the answer is forgotten, and the
         // partition comes back here. Only within one term does this node know of every answer that was forgotten.
@@ -180,8 +206,4 @@ impl Attempt<'_> {
         }
         Ok(None)
     }
-}
-
-fn logged(partition: &Partition) -> LogPosition {
-    partition.replica.content().store().logged()
 }

@@ -5,32 +5,37 @@ use std::sync::Arc;
 
 use firesteel_metadata::{Epoch, Position};
 use firesteel_replication::{Content, Mark, Payload, Seq};
-use firesteel_storage::{Backing, Entry, Fault, Keyspace, Region, SlotName, Store, Timestamp};
+use firesteel_storage::{Entry, Fault, Keyspace, Region, SlotName, Store, Timestamp};
 
-use crate::change::{Change, Verdict};
+use crate::change::{Batch, Change, Edit, Verdict};
 use crate::checkpoints::Checkpoints;
+use crate::feed::{Board, Feed};
 use crate::keyspaces::Keyspaces;
 use crate::operation::Effect;
 use crate::refill::{Comparison, Piece, Receipt, Source};
+use crate::tx::Locks;
 
 pub(crate) struct Shard {
     store: Box<dyn Store>,
     persistent: bool,
     keyspaces: Arc<Keyspaces>,
     pub checkpoints: Checkpoints,
+    pub locks: Locks,
+    pub feed: Feed,
     comparison: Option<Box<Comparison>>,
     /// Whether the piece that was loaded last changed nothing, so that the mark from before still holds.
     unchanged: bool,
 }
 
 impl Shard {
-    pub fn open(region: &Arc<Region>, slot: SlotName, keyspaces: Arc<Keyspaces>) -> Self {
-        let persistent = matches!(region.backing(), Backing::Persistent(_));
+    pub fn open(region: &Arc<Region>, slot: SlotName, keyspaces: Arc<Keyspaces>, board: Arc<Board>) -> Self {
         Self {
             store: region.open(slot),
-            persistent,
+            persistent: region.is_persistent(),
             keyspaces,
             checkpoints: Checkpoints::default(),
+            locks: Locks::default(),
+            feed: Feed::new(board),
             comparison: None,
             unchanged: false,
         }
@@ -60,26 +65,45 @@ impl Shard {
         mut now: Timestamp,
     ) -> Result<Option<Entry>, Fault> {
         for change in uncommitted {
-            match change {
-                Change::Put(of, entry) if *of == keyspace && entry.key() == key => {
-                    return Ok((!entry.is_expired(now)).then(|| entry.clone()));
-                }
-                Change::Remove(of, removed) if *of == keyspace && removed == key => return Ok(None),
-                Change::Evict(keys) if keys.iter().any(|(of, gone)| *of == keyspace && gone == key) => return Ok(None),
-                Change::Clear(of) if *of == keyspace => return Ok(None),
-                Change::Expire(then) => now = now.max(*then),
-                _ => {}
+            if let Some(left) = change.leaves(keyspace, key) {
+                return Ok(left.filter(|entry| !entry.is_expired(now)).cloned());
+            }
+            if let Change::Expire(then) = change {
+                now = now.max(*then);
             }
         }
         Ok(self.get(keyspace, key, now)?.map(Cow::into_owned))
     }
 
+    /// Listeners are not told.
     #[inline]
     pub fn perform(&mut self, keyspace: Keyspace, key: &[u8], effect: Effect) {
         match effect {
             Effect::Nothing => {}
-            Effect::Put(entry) => self.put(keyspace, entry),
-            Effect::Remove => self.store.remove(keyspace, key),
+            Effect::Put(entry) | Effect::Touch(entry) => self.put(keyspace, entry),
+            Effect::Remove | Effect::Drop => self.store.remove(keyspace, key),
+        }
+    }
+
+    pub fn edit(&mut self, Batch { at, edits }: &Batch) {
+        for (keyspace, edit) in edits {
+            match edit {
+                Edit::Put(entry) => self.replace(*keyspace, entry.key(), Some(entry), *at),
+                Edit::Remove(key) => self.replace(*keyspace, key, None, *at),
+                // Locks do not keep an entry from expiring, or from being evicted or cleared.
+                Edit::Touch(entry) if !matches!(self.store.get(*keyspace, entry.key()), Ok(Some(_))) => {}
+                Edit::Touch(entry) => self.put(*keyspace, entry.clone()),
+                Edit::Drop(key) => self.store.remove(*keyspace, key),
+            }
+        }
+    }
+
+    #[inline]
+    fn replace(&mut self, keyspace: Keyspace, key: &[u8], new: Option<&Entry>, at: Timestamp) {
+        self.feed.record_write(&*self.store, keyspace, key, new, at);
+        match new {
+            Some(entry) => self.put(keyspace, entry.clone()),
+            None => self.store.remove(keyspace, key),
         }
     }
 
@@ -118,6 +142,7 @@ impl Shard {
     fn try_load(&mut self, piece: Piece) -> Result<Receipt, Fault> {
         self.unchanged = match &piece {
             Piece::Afresh(_) => false,
+            Piece::Events(_) => true,
             Piece::Compare(_) | Piece::Entries { .. } => piece.bytes() == 0,
         };
         let (entries, stale) = match piece {
@@ -128,6 +153,10 @@ impl Shard {
                 (entries, None)
             }
             Piece::Entries { entries, stale } => (entries, stale),
+            Piece::Events(events) => {
+                self.feed.load(events);
+                (Vec::new(), None)
+            }
         };
         entries.into_iter().for_each(|(keyspace, entry)| self.put(keyspace, entry));
         if let (Some(comparison), Some(stale)) = (&mut self.comparison, stale) {
@@ -150,10 +179,15 @@ impl Content for Shard {
     fn apply(&mut self, change: &Change) {
         match change {
             Change::Nothing => {}
-            Change::Put(keyspace, entry) => self.put(*keyspace, entry.clone()),
-            Change::Remove(keyspace, key) => self.store.remove(*keyspace, key),
+            Change::Put(keyspace, entry) => self.replace(*keyspace, entry.key(), Some(entry), Timestamp(0)),
+            Change::Remove(keyspace, key) => self.replace(*keyspace, key, None, Timestamp(0)),
+            Change::Edit(batch) => self.edit(batch),
+            Change::Tx(change) => change.apply(self),
             Change::Clear(keyspace) => self.store.clear(*keyspace),
-            Change::Expire(now) => self.store.expire(*now),
+            Change::Expire(now) => {
+                self.feed.record_expiry(&*self.store, *now);
+                self.store.expire(*now);
+            }
             Change::Checkpoint(id) => self.checkpoints.take(*id, &*self.store),
             Change::Evict(keys) => keys.iter().for_each(|(keyspace, key)| self.store.remove(*keyspace, key)),
         }
@@ -161,6 +195,9 @@ impl Content for Shard {
 
     #[inline]
     fn seal(&mut self, Mark { born, position }: Mark) {
+        if let Some(position) = position {
+            self.feed.seal(born, position.seq);
+        }
         if self.persistent && (position.is_some() || !self.unchanged) {
             let position = position.map(|Position { term, seq }| (term.0, seq.0));
             self.store.seal(firesteel_storage::Mark { born: born.0, position });
@@ -180,6 +217,8 @@ impl Content for Shard {
 
     fn set_aside(&mut self) {
         (self.checkpoints, self.comparison) = Default::default();
+        self.locks.abdicate();
+        self.feed.clear();
         if !self.persistent {
             self.store.reset();
         }
@@ -191,7 +230,7 @@ impl Content for Shard {
     }
 
     fn snapshot(&self) -> Source {
-        Source::new(&*self.store, self.mark())
+        Source::new(&*self.store, self.mark(), self.feed.snapshot())
     }
 
     // A fault stays on its store, where housekeeping finds and reports it.

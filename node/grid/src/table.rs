@@ -33,8 +33,8 @@ impl LocalTable {
         let region = node.config.regions.iter().find(|region| region.name() == &*table.region).cloned();
         let region = region.unwrap_or_else(|| Region::new(&table.region, 0, Backing::Refuse));
         let open = |partition: PartitionId| {
-            let shard =
-                Shard::open(&region, SlotName { table: id.0, partition: partition.into() }, node.keyspaces.clone());
+            let slot = SlotName { table: id.0, partition: partition.into() };
+            let shard = Shard::open(&region, slot, node.keyspaces.clone(), node.board.clone());
             Mutex::new(Partition::new(node.id, Address { table: id, partition }, shard))
         };
         let partitions = PartitionId::all().map(open).collect();
@@ -51,7 +51,7 @@ impl LocalTable {
     }
 
     pub fn is_persistent(&self) -> bool {
-        matches!(self.region.backing(), Backing::Persistent(_))
+        self.region.is_persistent()
     }
 
     pub fn is_on_disk(&self) -> bool {
@@ -59,10 +59,7 @@ impl LocalTable {
     }
 
     pub fn disk(&self) -> Option<&Disk> {
-        match self.region.backing() {
-            Backing::Swap(disk) | Backing::Persistent(disk) => Some(disk),
-            Backing::Refuse | Backing::Evict => None,
-        }
+        self.region.disk().map(Arc::as_ref)
     }
 
     /// The region's strain on this node. If it has changed, the peers are told.

@@ -13,6 +13,7 @@ use crate::key::AffinityFields;
 use crate::keyspaces::keyspace_of;
 use crate::node::Node;
 use crate::table::{LocalTable, SharedTable};
+use crate::typed::Types;
 
 #[derive(Default)]
 pub(crate) struct View {
@@ -27,6 +28,7 @@ pub(crate) struct OpenCache {
     pub keyspace: Keyspace,
     pub table: SharedTable,
     pub affinity: AffinityFields,
+    pub types: Option<Types>,
     destroyed: AtomicBool,
 }
 
@@ -76,9 +78,7 @@ impl View {
         metadata: &Metadata,
         tables: &BTreeMap<TableId, SharedTable>,
     ) -> HashMap<i32, Arc<OpenCache>> {
-        let lives = |cache: &OpenCache| {
-            metadata.caches.get(&cache.descriptor.uid.id).is_some_and(|it| it.uid == cache.descriptor.uid)
-        };
+        let lives = |cache: &OpenCache| metadata.has_cache(cache.descriptor.uid);
         self.caches
             .values()
             .filter(|cache| !lives(cache))
@@ -92,6 +92,7 @@ impl View {
                 keyspace: keyspace_of(descriptor),
                 table: tables[&descriptor.table].clone(),
                 affinity: AffinityFields::new(&descriptor.config),
+                types: Types::of(&descriptor.config),
                 destroyed: AtomicBool::new(false),
             })
         };

@@ -11,8 +11,10 @@ use serde::{Deserialize, Serialize};
 use crate::capture::{CaptureReply, CaptureTask};
 use crate::change::Verdict;
 use crate::checkpoints::Digesting;
+use crate::feed::{Delivery, Progress};
 use crate::finished::Finished;
 use crate::shard::Shard;
+use crate::tx::{TxId, TxReply, TxTask};
 use crate::{KeyOp, Obstacle};
 
 /// `R` is a [`Request`], or a reference to one.
@@ -35,6 +37,10 @@ pub(crate) enum Frame<R> {
     /// These two a node tells all others, whenever they change.
     Finished(Finished),
     Condition(crate::condition::Condition),
+    /// The transaction with this number has been given the lock that it waits for.
+    Wake(u64),
+    /// How far some of the sender's listeners have come, for every copy to know.
+    Heard(Vec<Progress>),
 }
 
 impl Frame<&Request> {
@@ -43,7 +49,7 @@ impl Frame<&Request> {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Address {
     pub table: TableId,
     pub partition: PartitionId,
@@ -53,6 +59,13 @@ pub(crate) struct Address {
 pub(crate) struct Request {
     pub address: Address,
     pub task: Task,
+}
+
+impl Request {
+    /// For a task that is about no partition.
+    pub fn to_node(task: Task) -> Self {
+        Self { address: Address { table: TableId(0), partition: PartitionId::of_hash(0) }, task }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -76,6 +89,13 @@ pub(crate) enum Task {
     Evict(Vec<(Keyspace, Bytes)>),
     /// For any node. Its address means nothing.
     Capture(CaptureTask),
+    Tx(TxId, TxTask),
+    /// For the node that coordinates the transaction: which lock it waits for.
+    WaitsFor(TxId),
+    /// For any node: answered once it has that version of the metadata.
+    Reach(u64),
+    /// For a listener's node.
+    Deliver(Delivery),
 }
 
 impl Task {
@@ -84,18 +104,27 @@ impl Task {
             Self::Key(keyspace, _) | Self::Count(keyspace) | Self::Clear(keyspace) | Self::Scan { keyspace, .. } => {
                 Some(*keyspace)
             }
-            Self::Checkpoint(_) | Self::Digests(_) | Self::Weigh | Self::Evict(_) | Self::Capture(_) => None,
+            _ => None,
         }
     }
 
     /// About how large its frame is.
     pub fn bytes(&self) -> usize {
-        if let Self::Key(_, op) = self { op.key.len() + op.action.value_bytes() } else { 0 }
+        match self {
+            Self::Key(_, op) => op.key.len() + op.action.value_bytes(),
+            Self::Tx(_, task) => task.bytes(),
+            Self::Deliver(delivery) => delivery.bytes(),
+            _ => 0,
+        }
     }
 
-    /// Whether it changes entries in a way that a read-only cluster forbids.
+    /// Whether it changes entries in a way that a read-only cluster forbids, and that leaves a client in doubt if no
+    /// answer comes.
     pub fn is_write(&self) -> bool {
-        matches!(self, Self::Clear(_)) || matches!(self, Self::Key(_, op) if op.action.is_write())
+        match self {
+            Self::Key(_, op) => op.action.is_write(),
+            _ => matches!(self, Self::Clear(_) | Self::Tx(_, TxTask::Commit { .. })),
+        }
     }
 }
 
@@ -123,6 +152,7 @@ pub(crate) enum Reply {
     /// or the link had no room for the reply.
     Interrupted,
     Capture(CaptureReply),
+    Tx(TxReply),
 }
 
 impl Reply {
@@ -132,6 +162,7 @@ impl Reply {
             Self::Verdict(verdict) => verdict.bytes(),
             Self::Entries { entries, .. } => entries.iter().map(Entry::bytes).sum(),
             Self::Capture(reply) => reply.bytes(),
+            Self::Tx(reply) => reply.bytes(),
             Self::Count { .. } | Self::Digests(_) | Self::Weights { .. } | Self::Blocked(_) | Self::Interrupted => 0,
         }
     }

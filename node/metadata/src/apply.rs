@@ -105,6 +105,8 @@ impl Metadata {
                 }
                 Ok(changed)
             }
+            Command::Listen(subscription) => self.listen(subscription, version),
+            Command::Unlisten(ids) => Ok(self.unlisten(ids)),
         }
     }
 
@@ -173,6 +175,7 @@ impl Metadata {
         self.topology.raise_major();
         self.fail_over(Epoch(version), Restart::ByPolicy);
         self.forget_the_gone();
+        self.drop_stranded_listeners();
     }
 
     /// A member with a complete copy of persistent data stays, or a recovery would not know to wait for it.
@@ -264,6 +267,7 @@ impl Metadata {
         if self.caches.values().all(|cache| cache.table != table) {
             self.tables.remove(&table);
         }
+        self.drop_stranded_listeners();
         self.topology.raise_minor();
         Ok(true)
     }
@@ -302,6 +306,6 @@ fn seat_of(identity: &Identity) -> Seat {
     Seat { consistent_id: identity.consistent_id.clone(), zone: identity.zone.clone() }
 }
 
-fn too_many(what: &str, limit: usize) -> Rejection {
+pub(crate) fn too_many(what: &str, limit: usize) -> Rejection {
     Rejection::TooMany { what: what.into(), limit }
 }

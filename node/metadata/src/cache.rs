@@ -219,6 +219,12 @@ pub struct CacheConfig {
     pub sql_schema: Option<String>,
     pub query_entities: Vec<QueryEntity>,
     pub reported: ReportedSettings,
+    /// The only type of key that it takes, by its Java name.
+    pub key_type: Option<String>,
+    /// The same for values.
+    pub value_type: Option<String>,
+    /// Whether it backs a data structure, and so is not for clients to see.
+    pub internal: bool,
 }
 
 impl CacheConfig {
@@ -234,6 +240,12 @@ impl CacheConfig {
         if self.name.len() > MAX_NAME_BYTES {
             let length = self.name.len();
             return Err(Rejection::InvalidCache(format!("its name has {length} bytes; the limit is {MAX_NAME_BYTES}")));
+        }
+        let is_unfit = |name: &String| name.trim().is_empty() || name.len() > MAX_NAME_BYTES;
+        if self.key_type.iter().chain(&self.value_type).any(is_unfit) {
+            return Err(Rejection::InvalidCache(format!(
+                "a key or value type needs a name of 1 to {MAX_NAME_BYTES} bytes"
+            )));
         }
         Ok(())
     }

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
-    CacheConfig, CacheUid, ClusterState, Epoch, Goal, Identity, NodeId, Offer, PartitionId, Position, Settings, TableId,
+    CacheConfig, CacheUid, ClusterState, Epoch, Goal, Identity, ListenerId, NodeId, Offer, PartitionId, Position,
+    Settings, Subscription, TableId,
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -79,6 +80,9 @@ pub enum Command {
         /// Each with the last write that it had sealed.
         copies: Vec<(PartitionAt, Option<Position>)>,
     },
+    /// Does nothing if the cache is gone or the node is not live.
+    Listen(Subscription),
+    Unlisten(Vec<ListenerId>),
 }
 
 /// A partition, for as long as its epoch is this one.

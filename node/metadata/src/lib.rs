@@ -18,6 +18,7 @@ mod apply;
 mod cache;
 mod command;
 mod failover;
+mod listener;
 mod member;
 mod placement;
 mod recovery;
@@ -35,6 +36,7 @@ pub use cache::{
 };
 pub use command::{Applied, BaselineChange, Command, Departure, IfExists, PartitionAt, Reassignment, Rejection};
 pub use firesteel_replication::{Assignment, Epoch, Goal, NodeId, Position};
+pub use listener::{ListenerId, Subscription};
 pub use member::{Addresses, ClientAddress, FolderId, Identity, Member, MemberStatus};
 pub use placement::{Baseline, Seat};
 pub use recovery::{Offer, Trust};
@@ -48,6 +50,8 @@ pub use table::{PARTITIONS, PartitionId, Table, TableId, TableShape};
 pub const MAX_MEMBERS: usize = 256;
 /// The most caches in a cluster. Every node holds all their configurations.
 pub const MAX_CACHES: usize = 10_000;
+/// The most continuous queries in a cluster.
+pub const MAX_LISTENERS: usize = 10_000;
 /// The most binary types, and the most class names, in a cluster.
 pub const MAX_TYPES: usize = 20_000;
 /// The longest cache name, consistent id, zone or class name, in bytes.

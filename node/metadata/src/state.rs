@@ -9,7 +9,7 @@ use firesteel_binary::BinaryType;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{Baseline, CacheDescriptor, Member, NodeId, Roster, Table, TableId};
+use crate::{Baseline, CacheDescriptor, ListenerId, Member, NodeId, Roster, Subscription, Table, TableId};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ClusterState {
@@ -91,6 +91,8 @@ pub struct Metadata {
     pub class_names: Arc<BTreeMap<i32, BTreeMap<u8, Arc<str>>>>,
     /// How many times a partition has lost its last copy and begun again, empty or from a stale copy.
     pub restarted_partitions: u64,
+    /// Each lasts only as long as its cache exists and its node is live.
+    pub listeners: Arc<BTreeMap<ListenerId, Subscription>>,
 }
 
 impl Metadata {

@@ -59,7 +59,7 @@ pub struct Mark {
 }
 
 /// Names a write across its retries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RequestId {
     /// The node that the client is connected to.
     pub origin: NodeId,

@@ -110,6 +110,12 @@ impl<C: Content> Log<C> {
         }
     }
 
+    /// The content, and the changes that it does not hold yet, the newest first.
+    pub fn split(&mut self) -> (&mut C, impl Iterator<Item = &C::Change>) {
+        let unapplied = (self.last.0 - self.applied.seq.0) as usize;
+        (&mut self.content, self.records.iter().rev().take(unapplied).map(|record| &record.change))
+    }
+
     /// The records after `seq`; none if some of them are no longer kept.
     pub fn after(&self, seq: Seq) -> impl DoubleEndedIterator<Item = &Record<C>> {
         let wanted = self.last.0.saturating_sub(seq.0) as usize;

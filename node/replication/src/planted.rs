@@ -8,6 +8,12 @@ pub enum Bug {
     IgnoreEpoch,
     /// A new primary serves while the old one's lease lasts.
     SkipLeaseWait,
+    /// A prepared part of a transaction whose coordinator is gone is rolled back, whatever was decided.
+    ForgetDecision,
+    /// A transaction commits although it has lost a lock, and what it read has changed.
+    SkipValidation,
+    /// A new copy of a partition is not given the events that listeners have yet to get.
+    LeaveEventsBehind,
 }
 
 #[cfg(feature = "simulation")]
@@ -30,4 +36,23 @@ impl Bug {
         #[cfg(not(feature = "simulation"))]
         false
     }
+}
+
+#[cfg(feature = "simulation")]
+static PATHS: std::sync::Mutex<std::collections::BTreeMap<&str, u64>> =
+    std::sync::Mutex::new(std::collections::BTreeMap::new());
+
+/// Counts a rare path, so that the simulation can show that it gets there.
+#[inline]
+pub fn reached(_path: &'static str) {
+    #[cfg(feature = "simulation")]
+    if let Ok(mut paths) = PATHS.lock() {
+        *paths.entry(_path).or_default() += 1;
+    }
+}
+
+/// How often each has been [`reached`].
+#[cfg(feature = "simulation")]
+pub fn paths() -> std::collections::BTreeMap<&'static str, u64> {
+    PATHS.lock().map(|paths| paths.clone()).unwrap_or_default()
 }

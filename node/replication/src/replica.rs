@@ -153,12 +153,18 @@ impl<C: Content> Replica<C> {
         self.log.applied() < self.log.last()
     }
 
-    /// Orders a write. `decide` sees the committed content and the uncommitted changes, the newest first. The answer
-    /// comes through the outbox; for a request that was seen before, it is the first answer and `decide` is not called.
+    /// The changes that wait for a backup.
+    pub fn uncommitted(&self) -> impl Iterator<Item = &C::Change> {
+        self.log.after(self.log.applied()).map(|record| &record.change)
+    }
+
+    /// Orders a write. `decide` sees the committed content and the uncommitted changes, the newest first. What it returns
+    /// is ordered for certain, so it may note that in whatever part of the content is not replicated. The answer comes
+    /// through the outbox; for a request that was seen before, it is the first answer and `decide` is not called.
     pub fn write<O: Outbox<C>, E: From<Refusal>>(
         &mut self,
         request: Option<RequestId>,
-        decide: impl FnOnce(&C, &mut dyn Iterator<Item = &C::Change>) -> Result<(C::Change, C::Answer), E>,
+        decide: impl FnOnce(&mut C, &mut dyn Iterator<Item = &C::Change>) -> Result<(C::Change, C::Answer), E>,
         out: &mut O,
     ) -> Result<(), E> {
         let Role::Primary(primary) = &mut self.role else { return Err(Refusal::NotPrimary.into()) };
@@ -172,8 +178,10 @@ impl<C: Content> Replica<C> {
             return Ok(());
         }
         primary.has_room(&self.log)?;
-        let decision =
-            decide(&self.log.content, &mut self.log.after(self.log.applied()).rev().map(|record| &record.change))?;
+        let decision = {
+            let (content, mut uncommitted) = self.log.split();
+            decide(content, &mut uncommitted)?
+        };
         primary.append(request, decision, &mut self.log, out);
         Ok(())
     }

@@ -128,6 +128,8 @@ pub trait Store: Send {
     /// `None` if nothing is due. Otherwise a time, `now` at the latest, by which at least one entry is due, and no more
     /// than about 4,096 unless they share a deadline.
     fn due_through(&self, now: Timestamp) -> Option<Timestamp>;
+    /// The entries of a keyspace that [`Self::expire`] would remove, in no order.
+    fn due(&self, keyspace: Keyspace, now: Timestamp) -> Result<Vec<Entry>, Fault>;
     /// How many entries are not past their deadline.
     fn count(&self, keyspace: Keyspace, now: Timestamp) -> Result<u64, Fault>;
 

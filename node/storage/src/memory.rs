@@ -236,6 +236,11 @@ impl<S: Stamp> Store for MemoryStore<S> {
         self.deadlines.due(now).take(EXPIRY_BATCH).last().map(|(deadline, _)| deadline)
     }
 
+    fn due(&self, keyspace: Keyspace, now: Timestamp) -> Result<Vec<Entry>, Fault> {
+        let due = self.deadlines.0.iter().take_while(|((deadline, ..), _)| *deadline <= now);
+        Ok(due.filter(|((_, of, _), _)| *of == keyspace).map(|(_, entry)| entry.clone()).collect())
+    }
+
     fn count(&self, keyspace: Keyspace, now: Timestamp) -> Result<u64, Fault> {
         let expired = self.deadlines.due(now).filter(|(_, of)| *of == keyspace).count();
         Ok(self.table(keyspace).map_or(0, |table| table.entries.len() - expired) as u64)

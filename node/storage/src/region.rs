@@ -58,6 +58,20 @@ impl Region {
         &self.backing
     }
 
+    #[inline]
+    pub fn is_persistent(&self) -> bool {
+        matches!(self.backing, Backing::Persistent(_))
+    }
+
+    /// The disk that holds its entries, or those that do not fit.
+    #[inline]
+    pub fn disk(&self) -> Option<&Arc<Disk>> {
+        match &self.backing {
+            Backing::Swap(disk) | Backing::Persistent(disk) => Some(disk),
+            Backing::Refuse | Backing::Evict => None,
+        }
+    }
+
     /// The memory that its entries and their tables take, as the allocator rounds them, current at every write.
     #[inline]
     pub fn used(&self) -> u64 {

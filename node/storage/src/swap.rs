@@ -88,6 +88,10 @@ impl Store for SwapStore {
         self.memory.due_through(now).into_iter().chain(self.disk.due_through(now)).min()
     }
 
+    fn due(&self, keyspace: Keyspace, now: Timestamp) -> Result<Vec<Entry>, Fault> {
+        Ok([self.memory.due(keyspace, now)?, self.disk.due(keyspace, now)?].concat())
+    }
+
     fn count(&self, keyspace: Keyspace, now: Timestamp) -> Result<u64, Fault> {
         Ok(self.memory.count(keyspace, now)? + self.disk.count(keyspace, now)?)
     }

@@ -17,7 +17,8 @@ use super::{
 };
 use crate::keyspaces::keyspace_of;
 use crate::node::Node;
-use crate::wire::{Address, Reply, Request, Task};
+use crate::tx::TxId;
+use crate::wire::{Reply, Request, Task};
 use crate::{Error, Grid, Moment};
 
 /// No further attempt begins after this. It outlasts a failover, and the wait for a silent last copy.
@@ -108,13 +109,14 @@ impl Attempt<'_> {
             // Only now: a cache that was created before the last hold began may have acknowledged writes.
             let metadata = self.confirmed_metadata().await?;
             let taken_at = Moment::now().wall;
-            self.take(&holds, &metadata).await?;
-            Ok::<_, CaptureError>((holds, metadata, taken_at))
+            let committed = self.take(&holds, &metadata).await?;
+            Ok::<_, CaptureError>((holds, metadata, taken_at, committed))
         };
-        let (holds, metadata, taken_at) = timeout(MAX_HOLD, held)
+        let (holds, metadata, taken_at, committed) = timeout(MAX_HOLD, held)
             .await
             .map_err(|_| CaptureError::Unsettled(format!("writes were held for {MAX_HOLD:?} in vain")))??;
-        let release = async |&(node, hold)| match self.ask(node, Step::Release { hold, taken_at }).await? {
+        let step = |hold| Step::Release { hold, taken_at, committed: committed.clone() };
+        let release = async |&(node, hold)| match self.ask(node, step(hold)).await? {
             Answer::Kept { slots, entries } => Ok((CapturePart { node, entries }, slots)),
             _ => Err(no_answer(self.node, node)),
         };
@@ -144,8 +146,9 @@ impl Attempt<'_> {
         try_join_all(nodes.into_iter().map(hold)).await
     }
 
-    /// Asks each partition's primary for it, in rounds, until all are taken.
-    async fn take(&self, holds: &Holds, metadata: &Metadata) -> Result<(), CaptureError> {
+    /// Asks each partition's primary for it, in rounds, until all are taken. Returns the decisions that they hold.
+    async fn take(&self, holds: &Holds, metadata: &Metadata) -> Result<BTreeSet<TxId>, CaptureError> {
+        let mut all_committed = BTreeSet::new();
         let mut keyspaces: Vec<Keyspace> = metadata.caches.values().map(|cache| keyspace_of(cache)).collect();
         keyspaces.sort_unstable();
         let (mut missing, mut progressed) = (slots_of(metadata), Instant::now());
@@ -157,7 +160,8 @@ impl Attempt<'_> {
             });
             let (before, mut why) = (missing.len(), None);
             for answer in try_join_all(round).await? {
-                if let Answer::Taken { slots, obstacle } = answer {
+                if let Answer::Taken { slots, obstacle, committed } = answer {
+                    all_committed.extend(committed);
                     slots.iter().for_each(|slot| _ = missing.remove(slot));
                     why = why.or(obstacle);
                 }
@@ -173,7 +177,7 @@ impl Attempt<'_> {
                 return Err(CaptureError::Unsettled(format!("a partition such as {partition} is unavailable: {why}")));
             }
         }
-        Ok(())
+        Ok(all_committed)
     }
 
     async fn confirmed_metadata(&self) -> Result<Arc<Metadata>, Error> {
@@ -219,10 +223,8 @@ async fn ask(node: &Node, to: NodeId, id: CaptureId, step: Step) -> Result<Answe
     if node.view.load().metadata.roster().status(to) == MemberStatus::Gone {
         return Err(refused(CaptureRefusal::Unknown));
     }
-    // The task is for the node, and about no partition.
-    let address = Address { table: TableId(0), partition: PartitionId::of_hash(0) };
     let is_page = matches!(step, Step::Page(_));
-    let request = Request { address, task: Task::Capture(CaptureTask { id, step }) };
+    let request = Request::to_node(Task::Capture(CaptureTask { id, step }));
     let reply = if is_page {
         node.attempt(&node.calls.open(), (to, Epoch::default()), &request, PAGE_PATIENCE_TICKS).await
     } else {

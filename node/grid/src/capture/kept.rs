@@ -1,5 +1,7 @@
 //! One node's part of a capture: what it took of its stores, cut into pages on demand.
 
+use std::collections::BTreeSet;
+
 use firesteel_storage::{Entry, Keyspace, Snapshot, Timestamp};
 
 use super::{CapturePage, CaptureRefusal};
@@ -39,6 +41,17 @@ impl Piece {
         };
         let shared_bytes = shared.iter().map(|entry| entry.bytes() as u64).sum();
         Self { keyspace, shared, shared_bytes, rest }
+    }
+
+    /// The same piece, less the entries with these keys.
+    pub fn without(mut self, keys: BTreeSet<Vec<u8>>) -> Self {
+        if !keys.is_empty() {
+            self.shared.retain(|entry| !keys.contains(entry.key()));
+            self.shared_bytes = self.shared.iter().map(|entry| entry.bytes() as u64).sum();
+            self.rest =
+                Box::new(self.rest.filter(move |it| !it.as_ref().is_ok_and(|entry| keys.contains(entry.key()))));
+        }
+        self
     }
 
     fn next(&mut self) -> Result<Option<Entry>, CaptureRefusal> {

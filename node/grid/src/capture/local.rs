@@ -6,16 +6,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use firesteel_metadata::NodeId;
-use firesteel_storage::{Backing, Keyspace, Region, Timestamp};
+use firesteel_storage::{Keyspace, Region, Timestamp};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::warn;
 
 use super::kept::{Part, Piece};
+use super::undecided::Undecided;
 use super::{Answer, CAPTURE_LEASE, CaptureId, CaptureRefusal, CaptureReply, CaptureTask, HoldNumber, Slot, Step};
 use crate::Obstacle;
-use crate::change::Change;
 use crate::node::Node;
+use crate::tx::TxId;
 
 /// A hold ends when its coordinator has been silent for this long.
 const HOLD_SILENCE: Duration = Duration::from_secs(2);
@@ -52,6 +53,7 @@ struct Session {
     slots: BTreeSet<Slot>,
     entries: u64,
     part: Part,
+    undecided: Undecided,
 }
 
 enum Stage {
@@ -113,7 +115,7 @@ impl State {
             Step::Take { hold, version, keyspaces, slots } => {
                 self.session(task.id)?.take(node, *hold, *version, keyspaces, slots)
             }
-            Step::Release { hold, taken_at } => self.session(task.id)?.release(*hold, *taken_at),
+            Step::Release { hold, taken_at, committed } => self.session(task.id)?.release(*hold, *taken_at, committed),
             Step::Page(number) => self.session(task.id)?.page(*number),
             Step::Renew => self.session(task.id).map(|_| Answer::Done),
             Step::End => {
@@ -139,7 +141,7 @@ impl State {
         }
         self.last_hold.0 += 1;
         let now = Instant::now();
-        let in_memory = |region: &&Arc<Region>| !matches!(region.backing(), Backing::Persistent(_));
+        let in_memory = |region: &&Arc<Region>| !region.is_persistent();
         let session = Session {
             id,
             attempt,
@@ -151,6 +153,7 @@ impl State {
             slots: BTreeSet::new(),
             entries: 0,
             part: Part::default(),
+            undecided: Undecided::default(),
         };
         if let Some(old) = self.session.replace(session) {
             old.part.discard();
@@ -177,7 +180,8 @@ impl Session {
         }
         let (started, mut obstacle) = (Instant::now(), None);
         if node.view.load().metadata.version < version {
-            return Ok(Answer::Taken { slots: Vec::new(), obstacle: Some(Obstacle::NotPrimary.to_string()) });
+            let obstacle = Some(Obstacle::NotPrimary.to_string());
+            return Ok(Answer::Taken { slots: Vec::new(), obstacle, committed: Vec::new() });
         }
         for &slot in slots {
             if !self.slots.contains(&slot) && started.elapsed() < TAKE_SLICE {
@@ -189,7 +193,8 @@ impl Session {
             self.give_up(CaptureRefusal::CacheDestroyed);
             return Err(CaptureRefusal::CacheDestroyed);
         }
-        Ok(Answer::Taken { slots: slots.iter().copied().filter(|slot| self.slots.contains(slot)).collect(), obstacle })
+        let slots = slots.iter().copied().filter(|slot| self.slots.contains(slot)).collect();
+        Ok(Answer::Taken { slots, obstacle, committed: self.undecided.committed.clone() })
     }
 
     /// `keyspaces` is sorted.
@@ -199,16 +204,7 @@ impl Session {
             return Err(Obstacle::NotPrimary.to_string());
         };
         let mut partition = local.lock(id);
-        if let Err(obstacle) = partition.may_read(node, Instant::now()) {
-            if matches!(obstacle, Obstacle::NoLease | Obstacle::NoMajority) {
-                node.lease_wanted.notify_one();
-            }
-            if obstacle == Obstacle::NoLease && !partition.replica.has_uncommitted() {
-                // A backup that owes the primary nothing is never found unreachable, and so never dropped.
-                partition.order_own(node, Change::Nothing);
-            }
-            return Err(obstacle.to_string());
-        }
+        partition.demand_read(node, Instant::now()).map_err(|obstacle| obstacle.to_string())?;
         if partition.replica.has_uncommitted() {
             return Err("a write still waits for a backup".into());
         }
@@ -216,20 +212,32 @@ impl Session {
         if let Some(fault) = store.fault() {
             return Err(fault.to_string());
         }
+        let is_wanted = |keyspace| keyspaces.binary_search(&keyspace).is_ok();
+        let mut aside = self.undecided.set_aside(store, is_wanted).map_err(|fault| fault.to_string())?;
         for (keyspace, usage) in store.keyspaces() {
-            if usage.entries > 0 && keyspaces.binary_search(&keyspace).is_ok() {
+            if usage.entries > 0 && is_wanted(keyspace) {
                 let piece = if table.shape.persistent { Piece::on_disk } else { Piece::in_memory };
-                self.part.add(piece(keyspace, store.snapshot(keyspace)));
-                self.entries += usage.entries;
+                let left_out = aside.remove(&keyspace).unwrap_or_default();
+                self.entries += usage.entries - left_out.len() as u64;
+                self.part.add(piece(keyspace, store.snapshot(keyspace)).without(left_out));
             }
         }
         self.slots.insert(slot);
         Ok(())
     }
 
-    fn release(&mut self, hold: HoldNumber, taken_at: Timestamp) -> Result<Answer, CaptureRefusal> {
+    fn release(
+        &mut self,
+        hold: HoldNumber,
+        taken_at: Timestamp,
+        committed: &BTreeSet<TxId>,
+    ) -> Result<Answer, CaptureRefusal> {
         if hold != self.hold {
             return Err(CaptureRefusal::HoldEnded);
+        }
+        for (keyspace, entries) in std::mem::take(&mut self.undecided).decide(committed) {
+            self.entries += entries.len() as u64;
+            self.part.add(Piece::in_memory(keyspace, Box::new(entries.into_iter().map(Ok))));
         }
         self.stage = Stage::Kept { taken_at };
         Ok(Answer::Kept { slots: self.slots.iter().copied().collect(), entries: self.entries })
@@ -261,6 +269,7 @@ impl Session {
         warn!("dropped a capture for a snapshot: this node {why}");
         std::mem::take(&mut self.part).discard();
         self.slots.clear();
+        self.undecided = Undecided::default();
         self.stage = Stage::GivenUp(why);
     }
 }

@@ -42,7 +42,7 @@ fn hold(grid: &Grid, id: u64, attempt: u32) -> HoldNumber {
 }
 
 fn release(grid: &Grid, id: u64, hold: HoldNumber) -> Option<CaptureRefusal> {
-    serve(grid, id, Step::Release { hold, taken_at: Timestamp(0) }).err()
+    serve(grid, id, Step::Release { hold, taken_at: Timestamp(0), committed: BTreeSet::new() }).err()
 }
 
 fn op(action: Action<Bytes>) -> KeyOp<Bytes> {

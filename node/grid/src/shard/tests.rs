@@ -1,5 +1,5 @@
 use firesteel_metadata::Metadata;
-use firesteel_storage::{Disk, DiskConfig};
+use firesteel_storage::{Backing, Disk, DiskConfig};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -13,7 +13,8 @@ fn put(key: u8, value: &[u8], deadline: Option<u64>) -> Change {
 }
 
 fn open(backing: Backing, partition: u16) -> Shard {
-    Shard::open(&Region::new("test", 1 << 20, backing), SlotName { table: 1, partition }, Arc::default())
+    let region = Region::new("test", 1 << 20, backing);
+    Shard::open(&region, SlotName { table: 1, partition }, Arc::default(), Arc::new(Board::new(0)))
 }
 
 fn shard_with(changes: &[Change]) -> Shard {

@@ -256,6 +256,19 @@ impl Store for DiskStore {
         earliest.ok()?.pop()
     }
 
+    fn due(&self, keyspace: Keyspace, now: Timestamp) -> Result<Vec<Entry>, Fault> {
+        self.read(|state| {
+            let Some(space) = state.image().space(keyspace) else { return Ok(Vec::new()) };
+            let mut keys = Vec::new();
+            self.walk_due(state, &space, now, |_, key, value| {
+                keys.push(Footprint::of_deadline(key, value).0);
+                ControlFlow::Continue(())
+            })?;
+            let entry = |key| self.value(state, key).map(|value| value.map(|value| record::decode(key, &value)));
+            keys.iter().filter_map(|key| entry(key).transpose()).collect()
+        })
+    }
+
     fn count(&self, keyspace: Keyspace, now: Timestamp) -> Result<u64, Fault> {
         self.read(|state| {
             let Some(space) = state.image().space(keyspace) else { return Ok(0) };

@@ -1,0 +1,76 @@
+//! Taking the events of the partitions that this node leads to one listener's node, one delivery at a time.
+
+use std::sync::Arc;
+
+use firesteel_metadata::PartitionId;
+use firesteel_storage::LogPosition;
+use tokio::task::coop::consume_budget;
+use tokio::time::sleep;
+
+use super::Delivery;
+use super::board::Line;
+use crate::node::Node;
+use crate::route::{FIRST_PAUSE, LAST_PAUSE};
+use crate::wire::{Reply, Request, Task};
+
+/// A delivery ends with the event that takes it past this. Requests to that peer queue behind it.
+const DELIVERY_BYTES: usize = 256 << 10;
+
+/// Runs until it is aborted.
+pub(super) async fn run(node: Arc<Node>, line: Arc<Line>) {
+    let (mut first, mut pause) = (PartitionId::of_hash(0), FIRST_PAUSE);
+    loop {
+        let (delivery, logged) = gather(&node, &line, &mut first);
+        if delivery.events.is_empty() {
+            line.woken.notified().await;
+            continue;
+        }
+        while node.barrier.as_ref().is_some_and(|barrier| !barrier.has_passed(logged)) {
+            sleep(FIRST_PAUSE).await;
+        }
+        let cursors: Vec<_> = delivery.events.iter().map(|(partition, cursor, _)| (*partition, *cursor)).collect();
+        let reply = node.call_node(line.subscription.node, &Request::to_node(Task::Deliver(delivery))).await;
+        if let Some(Reply::Verdict(_)) = reply {
+            line.hear(cursors);
+            pause = FIRST_PAUSE;
+            consume_budget().await;
+        } else {
+            line.pending.lock().extend(cursors.into_iter().map(|(partition, _)| partition));
+            sleep(pause).await;
+            pause = (pause * 2).min(LAST_PAUSE);
+        }
+    }
+}
+
+/// Goes round the partitions from `first`, which it moves on so that each gets its turn. Also returns where the disk's
+/// log has to be before the events may leave.
+fn gather(node: &Node, line: &Line, first: &mut PartitionId) -> (Delivery, LogPosition) {
+    let (mut events, mut bytes, mut logged) = (Vec::new(), 0, LogPosition::default());
+    let mut version = 0;
+    let (view, mut earlier) = (node.view.load(), std::mem::take(&mut *line.pending.lock()));
+    let mut round = earlier.split_off(first).into_iter().chain(earlier);
+    while bytes < DELIVERY_BYTES
+        && let Some((id, table)) = round.next().zip(view.tables.get(&line.table))
+    {
+        let partition = table.lock(id);
+        // Any other copy may hold changes that are not committed. Housekeeping announces the events again.
+        if partition.replica.serving().is_err() || !partition.is_sound() {
+            continue;
+        }
+        if table.is_persistent() {
+            logged = logged.max(partition.logged());
+            version = version.max(partition.replica.assignment().recovered.0);
+        }
+        for recorded in partition.replica.content().feed.unheard(line, id) {
+            if bytes >= DELIVERY_BYTES {
+                line.pending.lock().insert(id);
+                break;
+            }
+            bytes += recorded.bytes();
+            events.push((id, recorded.place, recorded.event.clone()));
+        }
+        *first = PartitionId::new(id.index() + 1).unwrap_or(PartitionId::of_hash(0));
+    }
+    line.pending.lock().extend(round);
+    (Delivery { token: line.subscription.token, version, events }, logged)
+}
