@@ -70,6 +70,11 @@ impl Seeds {
         Self { founder: Founder::ThisNode, ..self }
     }
 
+    /// Every address in order, or which name does not resolve and so may hide a cluster.
+    pub async fn resolve_all(&self) -> Result<Vec<SocketAddr>, String> {
+        Ok(self.resolve().await.into_iter().collect::<Result<Vec<_>, _>>()?.concat())
+    }
+
     async fn resolve(&self) -> Vec<Result<Vec<SocketAddr>, String>> {
         join_all(self.seeds.iter().map(Seed::resolve)).await
     }
@@ -128,8 +133,7 @@ impl Discovery for Seeds {
             if self.founder == Founder::ThisNode {
                 return Ok(Founding::Found);
             }
-            let addresses: Result<Vec<_>, _> = self.resolve().await.into_iter().collect();
-            Ok(match addresses.and_then(|addresses| check_founding(&addresses.concat(), survey)) {
+            Ok(match self.resolve_all().await.and_then(|addresses| check_founding(&addresses, survey)) {
                 Ok(()) => Founding::Found,
                 Err(reason) => Founding::Wait(format!("{reason}; if no cluster exists, start one node with --founder")),
             })

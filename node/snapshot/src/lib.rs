@@ -27,7 +27,7 @@ pub use error::{Damage, Error};
 pub use format::{CacheFiles, DataFile, FORMAT, File, Manifest};
 pub use location::Location;
 pub use name::Name;
-pub use repository::{Listed, Repository, Standing};
+pub use repository::{Listed, Repository, Standing, describe};
 pub use restore::{RestoreOptions, Restored, restore};
 pub use s3::S3Access;
 pub use verify::verify;

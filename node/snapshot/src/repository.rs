@@ -251,7 +251,7 @@ fn path(name: &Name, file: &str) -> Path {
 }
 
 /// An error with those of its causes that it does not quote itself, such as "connection refused".
-pub(crate) fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
     let causes = std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string);
     causes.fold(error.to_string(), |text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") })
 }

@@ -31,9 +31,18 @@ impl S3Access {
 
     /// Sends nothing yet.
     pub(crate) fn open(&self, bucket: &str) -> Result<AmazonS3, Error> {
+        self.open_with(bucket, RetryConfig { retry_timeout: RETRY_TIMEOUT, ..RetryConfig::default() })
+    }
+
+    /// For a caller that repeats its requests anyway, and wants each failure's cause at once.
+    pub fn open_without_retries(&self, bucket: &str) -> Result<AmazonS3, Error> {
+        self.open_with(bucket, RetryConfig { max_retries: 0, ..RetryConfig::default() })
+    }
+
+    fn open_with(&self, bucket: &str, retry: RetryConfig) -> Result<AmazonS3, Error> {
         let mut builder = AmazonS3Builder::new()
             .with_config(Key::Client(ClientConfigKey::Timeout), REQUEST_TIMEOUT)
-            .with_retry(RetryConfig { retry_timeout: RETRY_TIMEOUT, ..RetryConfig::default() });
+            .with_retry(retry);
         for (name, value) in self.variables.iter().filter(|(name, value)| name.starts_with("AWS_") && !value.is_empty())
         {
             if let Ok(key) = name.to_ascii_lowercase().parse() {
