@@ -81,8 +81,13 @@ impl Budget {
     }
 }
 
+/// The least budget, in whole mebibytes, that has this much for entries.
+pub(super) fn enough_for(entry_bytes: u64) -> u64 {
+    let enough = entry_bytes.div_ceil(ENTRIES_PERCENT).saturating_mul(100).saturating_add(RESERVED_BYTES);
+    enough.checked_next_multiple_of(1 << 20).unwrap_or(enough)
+}
+
 fn too_small(total_bytes: u64, room: u64, needed: u64) -> Error {
-    let enough = needed.div_ceil(ENTRIES_PERCENT).saturating_mul(100).saturating_add(RESERVED_BYTES);
     Error::Unusable(format!(
         "the data regions need {}, with {} for each disk and {} for each region without a size, and a memory budget \
          of {} has {} for them; make them smaller, or give the node at least {}",
@@ -91,7 +96,7 @@ fn too_small(total_bytes: u64, room: u64, needed: u64) -> Error {
         show_size(MIN_REGION_BYTES),
         ByteSize(total_bytes),
         ByteSize(room),
-        show_size(enough.checked_next_multiple_of(1 << 20).unwrap_or(enough)),
+        show_size(enough_for(needed)),
     ))
 }
 

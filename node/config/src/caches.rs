@@ -4,15 +4,17 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use firesteel_metadata::{
-    Atomicity, CacheConfig, CacheMode, ExpiryPolicy, KeyConfig, Lifetime, LossPolicy, MAX_MEMBERS, WriteSync, cache_id,
+    Atomicity, CacheConfig, CacheMode, ExpiryPolicy, KeyConfig, Lifetime, LossPolicy, MAX_CACHES, MAX_MEMBERS,
+    WriteSync, cache_id,
 };
+use firesteel_spring::fold;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_saphyr::Spanned;
 
-use super::Config;
-use super::file::{Problem, Text, parse, parse_or_default as or_default};
+use super::file::{Problem, Text, parse, parse_if_given as if_given, parse_or_default as or_default};
 use super::value::{self, Choice};
+use super::{Config, entities, reported};
 
 const ETERNAL: &str = "eternal";
 
@@ -28,7 +30,13 @@ pub struct Written {
     partition_loss_policy: Option<Text>,
     expiry: Option<Expiry<Text>>,
     data_region: Option<Text>,
+    key_type: Option<Text>,
+    value_type: Option<Text>,
+    #[serde(alias = "keyConfiguration")]
     affinity_keys: Option<Vec<AffinityKey<Text>>>,
+    sql_schema: Option<Text>,
+    query_entities: Option<Vec<entities::Written>>,
+    reported: Option<reported::Written>,
     store: Option<Spanned<IgnoredAny>>,
 }
 
@@ -46,8 +54,18 @@ pub struct Shown<'a> {
     expiry: Option<Expiry<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     data_region: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_type: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value_type: Option<&'a str>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     affinity_keys: Vec<AffinityKey<&'a str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sql_schema: Option<&'a str>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    query_entities: Vec<entities::Shown>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    reported: BTreeMap<&'static str, value::Scalar>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -64,7 +82,9 @@ struct Expiry<T> {
 #[derive(Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 struct AffinityKey<T> {
+    #[serde(alias = "typeName")]
     r#type: T,
+    #[serde(alias = "affinityKeyFieldName")]
     field: T,
 }
 
@@ -94,16 +114,31 @@ impl Choice for LossPolicy {
 
 /// `config` has its regions already.
 pub fn parse_all(caches: &[Written], config: &Config) -> Result<Vec<CacheConfig>, Problem> {
+    let names = caches.iter().map(|cache| (cache.name.value.as_str(), cache.name.referenced));
+    check_names(names, |earlier| format!("on line {}", earlier.line()))
+        .map_err(|(at, clash)| Problem::at(at, clash))?;
+    caches.iter().map(|cache| cache.parse(config)).collect()
+}
+
+/// Each name comes with its place, which `describe` puts in words.
+pub fn check_names<'a, P: Copy>(
+    names: impl Iterator<Item = (&'a str, P)>,
+    describe: impl Fn(P) -> String,
+) -> Result<(), (P, String)> {
     let mut by_id = BTreeMap::new();
-    for name in caches.iter().map(|cache| &cache.name) {
-        if let Some(earlier) = by_id.insert(cache_id(&name.value), name) {
-            let clash = if earlier.value == name.value { "name" } else { "hash code, which is its id for clients," };
-            let line = earlier.referenced.line();
-            let message = format!("the cache {:?} has the same {clash} as that on line {line}", name.value);
-            return Err(Problem::at(name.referenced, message));
+    for (name, place) in names {
+        if let Some((earlier, earlier_place)) = by_id.insert(cache_id(name), (name, place)) {
+            let clash = if earlier == name { "name" } else { "hash code, which is its id for clients," };
+            return Err((
+                place,
+                format!("the cache {name:?} has the same {clash} as that {}", describe(earlier_place)),
+            ));
+        }
+        if by_id.len() > MAX_CACHES {
+            return Err((place, format!("a cluster has at most {MAX_CACHES} caches")));
         }
     }
-    caches.iter().map(|cache| cache.parse(config)).collect()
+    Ok(())
 }
 
 impl Written {
@@ -121,8 +156,13 @@ impl Written {
             write_sync: or_default("writeSynchronizationMode", &self.write_synchronization_mode, Choice::choose)?,
             loss_policy: or_default("partitionLossPolicy", &self.partition_loss_policy, Choice::choose)?,
             expiry: self.expiry.as_ref().map(Expiry::parse).transpose()?,
-            data_region: or_default("dataRegion", &self.data_region, |name| region(name, config).map(Some))?,
+            data_region: if_given("dataRegion", &self.data_region, |name| region(name, config))?,
             key_configs: self.affinity_keys.iter().flatten().map(AffinityKey::parse).collect::<Result<_, _>>()?,
+            key_type: if_given("keyType", &self.key_type, value::name)?,
+            value_type: if_given("valueType", &self.value_type, value::name)?,
+            sql_schema: if_given("sqlSchema", &self.sql_schema, value::name)?,
+            query_entities: entities::parse_all(&self.query_entities, entities::Written::parse)?,
+            reported: self.reported.as_ref().map(reported::Written::parse).transpose()?.unwrap_or_default(),
             ..CacheConfig::default()
         })
     }
@@ -147,12 +187,12 @@ impl AffinityKey<Text> {
     }
 }
 
-fn region(name: &str, config: &Config) -> Result<String, String> {
+pub fn region(name: &str, config: &Config) -> Result<String, String> {
     let names: Vec<_> = config.regions().map(|region| region.name.as_str()).collect();
     if names.contains(&name) {
         Ok(name.into())
     } else {
-        Err(format!("there is no region {name:?} in dataRegions; the regions are: {}", names.join(", ")))
+        Err(format!("there is no data region {name:?}; the regions are: {}", names.join(", ")))
     }
 }
 
@@ -162,7 +202,7 @@ fn backups(text: &str) -> Result<u32, String> {
 }
 
 fn lifetime(text: &str) -> Result<Lifetime, String> {
-    if value::fold(text) == ETERNAL {
+    if fold(text) == ETERNAL {
         return Ok(Lifetime::Eternal);
     }
     let duration = value::duration(text).map_err(|problem| format!("{problem}; or write {ETERNAL}"))?;
@@ -197,6 +237,11 @@ impl<'a> From<&'a CacheConfig> for Shown<'a> {
             affinity_keys: affinity_keys
                 .map(|key| AffinityKey { r#type: key.type_name.as_str(), field: key.affinity_field.as_str() })
                 .collect(),
+            key_type: cache.key_type.as_deref(),
+            value_type: cache.value_type.as_deref(),
+            sql_schema: cache.sql_schema.as_deref(),
+            query_entities: cache.query_entities.iter().map(entities::Shown::from).collect(),
+            reported: reported::shown(&cache.reported),
         }
     }
 }

@@ -1,37 +1,32 @@
-//! The YAML file: bytes to text, text to settings, and errors that name their line.
+//! The YAML file: text to settings, and errors that name their line.
 //!
 //! Every scalar is taken as the text that was written, and parsed by the setting that it belongs to. YAML's own
 //! guesses never apply, so the zone `no` and the consistent id `007` stay what they are.
 
 use std::fmt;
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use firesteel_spring::nearest;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_saphyr::{Location, MessageFormatter, Spanned, UserMessageFormatter};
 
 use super::settings::{Form, SETTINGS, Setting};
-use super::value::fold;
 use super::{Config, Error, caches, regions};
 
 pub const CACHES_KEY: &str = "caches";
 pub const REGIONS_KEY: &str = "dataRegions";
-/// The most that a ConfigMap holds. It keeps a wrong path, such as that of a device, from filling the memory.
-pub const MAX_FILE_BYTES: u64 = 1 << 20;
-/// The Jaro-Winkler similarity from which an unknown key is taken for a misspelling.
-const MISSPELLING_SIMILARITY: f64 = 0.8;
+/// The most that a ConfigMap holds.
+pub const MAX_FILE_BYTES: usize = 1 << 20;
 
 static KEYS: LazyLock<Vec<&str>> =
     LazyLock::new(|| SETTINGS.iter().map(|setting| setting.key).chain([REGIONS_KEY, CACHES_KEY]).collect());
 
 /// Something wrong with the file, on a line if it has one.
 pub struct Problem {
-    line: Option<u64>,
-    message: String,
+    pub line: Option<u64>,
+    pub message: String,
 }
 
 impl Problem {
@@ -39,8 +34,13 @@ impl Problem {
         Self { line: Some(location.line()).filter(|line| *line > 0), message }
     }
 
-    fn of_file(message: impl ToString) -> Self {
+    pub fn of_file(message: impl ToString) -> Self {
         Self { line: None, message: message.to_string() }
+    }
+
+    pub fn in_file(self, path: &Path) -> Error {
+        let line = self.line.map(|line| format!(", line {line}")).unwrap_or_default();
+        Error::Invalid { source_name: format!("{}{line}", path.display()), problem: self.message }
     }
 }
 
@@ -60,60 +60,22 @@ pub fn parse_or_default<T: Default>(
     text.as_ref().map_or_else(|| Ok(T::default()), |text| parse(key, text, parser))
 }
 
-pub fn apply(path: &Path, config: &mut Config) -> Result<(), Error> {
-    read(path).and_then(|bytes| apply_text(&decode(&bytes)?, config)).map_err(|Problem { line, message }| {
-        let line = line.map(|line| format!(", line {line}")).unwrap_or_default();
-        Error::Invalid { source_name: format!("{}{line}", path.display()), problem: message }
-    })
+pub fn parse_if_given<T>(
+    key: &str,
+    text: &Option<Text>,
+    parser: impl FnOnce(&str) -> Result<T, String>,
+) -> Result<Option<T>, Problem> {
+    text.as_ref().map(|text| parse(key, text, parser)).transpose()
 }
 
-fn read(path: &Path) -> Result<Vec<u8>, Problem> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(Problem::of_file)?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
+pub fn apply(text: &str, config: &mut Config) -> Result<(), Problem> {
+    if text.len() > MAX_FILE_BYTES {
         return Err(Problem::of_file(format!("the file is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20)));
-    }
-    Ok(bytes)
-}
-
-/// Reads UTF-8, or UTF-16 where a byte-order mark or the zero byte of a first ASCII character shows it, as the YAML
-/// specification has it. A legacy code page cannot be told from another, so it is refused and not guessed.
-fn decode(bytes: &[u8]) -> Result<String, Problem> {
-    let (encoding, mark_bytes) = match bytes {
-        [0, 0, ..] | [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => {
-            return Err(Problem::of_file("the file is UTF-32 or is not text; save it as UTF-8"));
-        }
-        [0, _, ..] => (UTF_16BE, 0),
-        [_, 0, ..] => (UTF_16LE, 0),
-        _ => Encoding::for_bom(bytes).unwrap_or((UTF_8, 0)),
-    };
-    let mut decoder = encoding.new_decoder_without_bom_handling();
-    let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
-    let mut text = String::with_capacity(room.expect("the file's size is bounded"));
-    match decoder.decode_to_string_without_replacement(&bytes[mark_bytes..], &mut text, true).0 {
-        DecoderResult::InputEmpty => Ok(text),
-        _ => Err(Problem {
-            line: Some(text.matches('\n').count() as u64 + 1),
-            message: format!("the text is not valid {}; save the file as UTF-8", encoding.name()),
-        }),
-    }
-}
-
-fn apply_text(text: &str, config: &mut Config) -> Result<(), Problem> {
-    if text.trim_start().starts_with('<') && !text.trim_start().starts_with("<<") {
-        return Err(Problem::of_file("this is XML, and only YAML is read"));
     }
     let document: Option<Document> = serde_saphyr::from_str(text).map_err(|error| explain(&error, text))?;
     let Document { settings, regions, caches } = document.unwrap_or_default();
     for (setting, text) in &settings {
-        // Taken as written, `consistentId: ${HOSTNAME}` would give every node the same id.
-        if text.value.contains("${") {
-            let (key, variable) = (setting.key, setting.variable());
-            return Err(Problem::at(text.defined, format!("{key}: variables are not expanded here; set {variable}")));
-        }
-        parse(setting.key, text, |text| (setting.set)(config, text))?;
+        parse(setting.key, text, |text| setting.set_from_file(config, text))?;
     }
     regions::apply(&regions, &settings, config)?;
     config.caches = caches::parse_all(&caches, config)?;
@@ -139,15 +101,6 @@ fn explain(error: &serde_saphyr::Error, text: &str) -> Problem {
         problem.message += " (the line has a no-break space, which is not a space to YAML)";
     }
     problem
-}
-
-/// The key that `unknown` misspells, or else one that it contains, as Ignite's `cacheMode` does `mode`.
-fn nearest<'a>(unknown: &str, keys: &[&'a str]) -> Option<&'a str> {
-    let unknown = fold(unknown);
-    let similarities = keys.iter().map(|key| (strsim::jaro_winkler(&unknown, &fold(key)), *key));
-    let misspelt =
-        similarities.filter(|(score, _)| *score >= MISSPELLING_SIMILARITY).max_by(|a, b| a.0.total_cmp(&b.0));
-    misspelt.map(|(_, key)| key).or_else(|| keys.iter().copied().find(|key| unknown.contains(&fold(key))))
 }
 
 /// The top level of the file. A key without a value is as good as absent.

@@ -52,7 +52,7 @@ impl clap::Args for Flags {
         let file = Arg::new(FILE_FLAG).long(FILE_FLAG).value_name("FILE").value_parser(value_parser!(PathBuf));
         let defaults = Config::default();
         command
-            .arg(file.help("A YAML file of settings, data regions and caches"))
+            .arg(file.help("A file of settings, data regions and caches: YAML, or Ignite's Spring XML"))
             .args(SETTINGS.iter().map(|setting| argument(setting, &defaults)))
             .after_help(
                 "A flag such as --client-port is also the variable FIRESTEEL_CLIENT_PORT and the file's key \

@@ -1,35 +1,46 @@
-//! A node's configuration: flags over `FIRESTEEL_*` variables over the YAML file over the defaults.
+//! A node's configuration: flags over `FIRESTEEL_*` variables over the file over the defaults.
 //!
 //! Each setting is defined once, in `SETTINGS`, with a function that parses its text into [`Config`]. The
 //! three sources only differ in where they find that text, so they accept the same values and give the same errors.
 //! They are applied from the weakest to the strongest, and a bad value is an error even where a stronger source
 //! would have hidden it. Caches and data regions have more structure than a flag can hold, and come from the file
 //! alone. [`Budget`] divides the memory among what the settings ask for.
+//!
+//! The file is YAML, or Ignite's Spring XML, which [`firesteel_spring`] translates into the same settings.
 
 mod budget;
 mod caches;
+mod entities;
 mod file;
 mod flags;
+#[doc(hidden)]
+pub mod fuzz;
+mod manifest;
 mod regions;
+mod reported;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod text;
 mod value;
+mod xml;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::net::SocketAddr;
-use std::path::{self, PathBuf};
+use std::path::{self, Path, PathBuf};
 use std::time::Duration;
 
 use firesteel_metadata::{BaselinePolicy, CacheConfig, ClusterState, DEFAULT_REGION, Settings};
+use firesteel_spring::Surroundings;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 pub use self::budget::Budget;
 pub use self::flags::Flags;
+pub use self::manifest::Manifest;
 pub use self::regions::RegionConfig;
 pub use self::settings::MIN_MEMORY_BYTES;
-use self::settings::SETTINGS;
+use self::settings::{SETTINGS, Setting};
 pub use self::value::{BaselineMode, Endpoint, Eviction, LogFilter, LogFormat, Ports, WalMode};
 
 pub const DEFAULT_CLIENT_PORTS: Ports = Ports::starting_at(10800);
@@ -141,20 +152,38 @@ pub enum Error {
     Unusable(String),
 }
 
-/// The `FIRESTEEL_*` variables that have a value.
-#[derive(Debug, Default)]
+/// All variables, since the placeholders of an XML file may name any.
+#[derive(Default)]
 pub struct Environment(BTreeMap<String, OsString>);
 
 impl Environment {
     pub fn of_process() -> Self {
         std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value))).collect()
     }
+
+    /// An empty variable counts as unset.
+    fn setting(&self, name: &str) -> Option<&OsString> {
+        self.0.get(name).filter(|value| !value.is_empty())
+    }
+}
+
+impl Surroundings for Environment {
+    fn read(&self, file: &Path) -> Result<String, String> {
+        text::read(file).map_err(|problem| problem.in_file(file).to_string())
+    }
+
+    fn exists(&self, path: &Path) -> bool {
+        path.exists()
+    }
+
+    fn variable(&self, name: &str) -> Option<String> {
+        self.0.get(name).map(|value| value.to_string_lossy().into_owned())
+    }
 }
 
 impl<N: Into<String>, V: Into<OsString>> FromIterator<(N, V)> for Environment {
     fn from_iter<I: IntoIterator<Item = (N, V)>>(variables: I) -> Self {
-        let variables = variables.into_iter().map(|(name, value)| (name.into(), value.into()));
-        Self(variables.filter(|(name, value)| name.starts_with(VARIABLE_PREFIX) && !value.is_empty()).collect())
+        Self(variables.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
     }
 }
 
@@ -167,14 +196,35 @@ impl Config {
 
     /// The settings, each of them valid, but not yet [checked](Self::check) against each other.
     pub fn gather(flags: &Flags, environment: &Environment) -> Result<Self, Error> {
+        let overrides = |config: &mut Self| {
+            config.apply_environment(environment)?;
+            flags.given.iter().try_for_each(|(setting, text)| {
+                let invalid = |problem| Error::Invalid { source_name: format!("--{}", setting.flag()), problem };
+                (setting.set)(config, text).map_err(invalid)
+            })
+        };
+        let path = flags.file.clone().or_else(|| environment.setting(FILE_VARIABLE).map(PathBuf::from));
+        let text = path.as_ref().map(|path| text::read(path).map_err(|problem| problem.in_file(path))).transpose()?;
+        Self::of_text(&path.unwrap_or_default(), &text.unwrap_or_default(), environment, overrides)
+    }
+
+    /// What the file says by itself, not yet [checked](Self::check). Variables only fill its placeholders.
+    pub fn of_file(path: &Path, environment: &Environment) -> Result<Self, Error> {
+        Self::of_text(path, &text::read(path).map_err(|problem| problem.in_file(path))?, environment, |_| Ok(()))
+    }
+
+    fn of_text(
+        path: &Path,
+        text: &str,
+        surroundings: &dyn Surroundings,
+        overrides: impl FnOnce(&mut Self) -> Result<(), Error>,
+    ) -> Result<Self, Error> {
         let mut config = Self::default();
-        if let Some(path) = flags.file.clone().or_else(|| environment.0.get(FILE_VARIABLE).map(PathBuf::from)) {
-            file::apply(&path, &mut config)?;
-        }
-        config.apply_environment(environment)?;
-        for (setting, text) in &flags.given {
-            let invalid = |problem| Error::Invalid { source_name: format!("--{}", setting.flag()), problem };
-            (setting.set)(&mut config, text).map_err(invalid)?;
+        if text::is_xml(text) {
+            xml::apply(path, text, surroundings, &mut config, overrides)?;
+        } else {
+            file::apply(text, &mut config).map_err(|problem| problem.in_file(path))?;
+            overrides(&mut config)?;
         }
         Ok(config)
     }
@@ -184,7 +234,7 @@ impl Config {
     fn apply_environment(&mut self, environment: &Environment) -> Result<(), Error> {
         for setting in SETTINGS {
             let name = setting.variable();
-            let Some(value) = environment.0.get(&name) else { continue };
+            let Some(value) = environment.setting(&name) else { continue };
             let invalid = |problem| Error::Invalid { source_name: name.clone(), problem };
             let text = value.to_str().ok_or_else(|| invalid("the value is not UTF-8".into()))?;
             // A Service named `firesteel-admin` gives every pod beside it FIRESTEEL_ADMIN_PORT=tcp://10.96.0.7:9400.
@@ -277,16 +327,36 @@ impl Config {
 
     /// The settings as a file that loads to the same configuration. Those without a value are left out.
     pub fn to_yaml(&self) -> Result<String, serde_saphyr::SerializeError> {
-        serde_saphyr::to_string(&AsFile(self))
+        serde_saphyr::to_string(&AsFile(self, &[]))
+    }
+
+    /// The same without the settings that have their default, and with a warning if it is too long to be loaded.
+    pub fn to_short_yaml(&mut self) -> Result<String, serde_saphyr::SerializeError> {
+        let changed: Vec<_> = self.changed().map(|(setting, _)| setting.key).collect();
+        let left_out: Vec<_> =
+            SETTINGS.iter().map(|setting| setting.key).filter(|key| !changed.contains(key)).collect();
+        let yaml = serde_saphyr::to_string(&AsFile(self, &left_out))?;
+        if yaml.len() > file::MAX_FILE_BYTES {
+            self.warnings.push(format!("a node reads no more than {} MiB of YAML", file::MAX_FILE_BYTES >> 20));
+        }
+        Ok(yaml)
+    }
+
+    /// The settings that do not have their default, each with its text.
+    fn changed(&self) -> impl Iterator<Item = (&'static Setting, String)> {
+        let defaults = Self::default();
+        let given = SETTINGS.iter().filter_map(|setting| Some((setting, (setting.get)(self)?)));
+        given.filter(move |(setting, text)| (setting.get)(&defaults).as_ref() != Some(text))
     }
 }
 
-struct AsFile<'a>(&'a Config);
+/// With the keys to leave out.
+struct AsFile<'a>(&'a Config, &'a [&'a str]);
 
 impl Serialize for AsFile<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
-        for setting in SETTINGS {
+        for setting in SETTINGS.iter().filter(|setting| !self.1.contains(&setting.key)) {
             if let Some(text) = (setting.get)(self.0) {
                 map.serialize_entry(setting.key, &value::Scalar(text))?;
             }

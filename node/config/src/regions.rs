@@ -65,27 +65,34 @@ pub fn apply(regions: &[Written], settings: &[(&Setting, Text)], config: &mut Co
             let line = earlier.name.referenced.line();
             return Err(problem(format!("the region {name:?} has the same name as that on line {line}")));
         }
-        if name == DEFAULT_REGION {
-            let before: Vec<_> = settings.iter().map(|(setting, _)| (setting.get)(config)).collect();
-            written.fill(&mut config.default_region)?;
-            // Neither place is the stronger one, so they have to agree.
-            let mut settings = settings.iter().zip(before);
-            if let Some(((setting, text), _)) = settings.find(|((setting, _), before)| (setting.get)(config) != *before)
-            {
-                let (key, line) = (setting.key, text.referenced.line());
-                return Err(problem(format!("the default region's {key} contradicts the setting on line {line}")));
-            }
-            config.default_region.check().map_err(problem)?;
-        } else if name.eq_ignore_ascii_case(DEFAULT_REGION) {
-            return Err(problem(format!("{name:?} would be a second region; write {DEFAULT_REGION} in lower case")));
-        } else if config.regions().count() == MAX_REGIONS {
-            return Err(problem(format!("a node has at most {MAX_REGIONS} regions, the default one included")));
-        } else {
-            let mut region = RegionConfig::named(&name);
-            written.fill(&mut region)?;
-            region.check().map_err(problem)?;
-            config.other_regions.push(region);
+        let before: Vec<_> = settings.iter().map(|(setting, _)| (setting.get)(config)).collect();
+        let mut region = config.regions().find(|it| it.name == name).cloned().unwrap_or(RegionConfig::named(&name));
+        written.fill(&mut region)?;
+        add(region, config).map_err(problem)?;
+        // The default region has two places, and neither is the stronger one, so they have to agree.
+        let mut settings = settings.iter().zip(before);
+        if let Some(((setting, text), _)) = settings.find(|((setting, _), before)| (setting.get)(config) != *before) {
+            let (key, line) = (setting.key, text.referenced.line());
+            return Err(problem(format!("the default region's {key} contradicts the setting on line {line}")));
         }
+    }
+    Ok(())
+}
+
+/// The default region is replaced.
+pub fn add(region: RegionConfig, config: &mut Config) -> Result<(), String> {
+    region.check()?;
+    let name = &region.name;
+    if name == DEFAULT_REGION {
+        config.default_region = region;
+    } else if name.eq_ignore_ascii_case(DEFAULT_REGION) {
+        return Err(format!("{name:?} would be a second region; write {DEFAULT_REGION} in lower case"));
+    } else if config.regions().any(|other| other.name == *name) {
+        return Err(format!("there are two regions named {name:?}"));
+    } else if config.regions().count() == MAX_REGIONS {
+        return Err(format!("a node has at most {MAX_REGIONS} regions, the default one included"));
+    } else {
+        config.other_regions.push(region);
     }
     Ok(())
 }

@@ -40,6 +40,14 @@ impl Setting {
         format!("{VARIABLE_PREFIX}{}", self.words('_').to_ascii_uppercase())
     }
 
+    /// Taken as written, `consistentId: ${HOSTNAME}` would give every node the same id.
+    pub fn set_from_file(&self, config: &mut Config, text: &str) -> Result<(), String> {
+        if text.contains("${") {
+            return Err(format!("variables are not expanded here; set {}", self.variable()));
+        }
+        (self.set)(config, text)
+    }
+
     fn words(&self, separator: char) -> String {
         let letters = self.key.chars().flat_map(|letter| [letter.is_uppercase().then_some(separator), Some(letter)]);
         letters.flatten().collect()

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use firesteel_cluster::Seeds;
 use firesteel_metadata::MAX_NAME_BYTES;
+use firesteel_spring::fold;
 use serde::{Serialize, Serializer};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
@@ -35,11 +36,6 @@ pub trait Choice: Copy + PartialEq + 'static {
     fn name(self) -> &'static str {
         Self::WORDS.iter().find(|(_, value)| *value == self).expect("every value has a word").0
     }
-}
-
-/// A word without what differs between camelCase, kebab-case and SNAKE_CASE.
-pub fn fold(word: &str) -> String {
-    word.trim().replace(['-', '_'], "").to_lowercase()
 }
 
 impl Choice for bool {

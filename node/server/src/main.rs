@@ -5,18 +5,15 @@
 //! [`up`] runs nodes as child processes, and [`control`] holds the commands that call the admin API.
 
 mod admin;
+mod config_command;
 mod control;
 mod node;
 mod output;
 mod signals;
 mod up;
 
-use std::path::PathBuf;
-
-use clap::{Parser, Subcommand};
+use clap::Parser;
 use firesteel_config as config;
-
-use crate::config::{Config, Environment, Flags};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -39,13 +36,7 @@ enum Command {
     Control(control::Command),
     /// Work with configuration files
     #[command(subcommand)]
-    Config(ConfigCommand),
-}
-
-#[derive(Subcommand)]
-enum ConfigCommand {
-    /// Check a file, and print the settings that a node would run with, given these FIRESTEEL_* variables
-    Check { file: PathBuf },
+    Config(config_command::Command),
 }
 
 fn main() {
@@ -53,16 +44,10 @@ fn main() {
         Command::Up(arguments) => up::run(&arguments),
         Command::Node(arguments) => node::run(&arguments),
         Command::Control(command) => control::run(command),
-        Command::Config(ConfigCommand::Check { file }) => check_config(file),
+        Command::Config(command) => config_command::run(command),
     };
     if let Err(error) = outcome {
         output::complain(format_args!("error: {error:#}"));
         std::process::exit(if error.is::<config::Error>() { EXIT_BAD_SETTINGS } else { EXIT_FAILURE });
     }
-}
-
-fn check_config(file: PathBuf) -> anyhow::Result<()> {
-    let config = Config::load(&Flags::for_file(file), &Environment::of_process())?;
-    config.warnings.iter().for_each(|warning| output::complain(format_args!("warning: {warning}")));
-    output::print(config.to_yaml()?.trim_end())
 }

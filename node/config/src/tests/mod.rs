@@ -1,7 +1,13 @@
+mod convert;
+mod xml;
+
 use std::io::Write;
 
 use clap::Parser;
-use firesteel_metadata::{Atomicity, CacheMode, ExpiryPolicy, KeyConfig, Lifetime, LossPolicy, WriteSync};
+use firesteel_metadata::{
+    Atomicity, CacheMode, ExpiryPolicy, IndexKind, KeyConfig, Lifetime, LossPolicy, QueryEntity, QueryField,
+    QueryIndex, RebalanceMode, ReportedSettings, WriteSync,
+};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use tracing::Level;
@@ -9,7 +15,7 @@ use tracing::Level;
 use super::file::MAX_FILE_BYTES;
 use super::*;
 
-const MANUAL: &str = include_str!("../../../docs/configuration.md");
+const MANUAL: &str = include_str!("../../../../docs/configuration.md");
 
 const SAMPLE: &str = "\
 # Every kind of value.
@@ -41,6 +47,13 @@ caches:
     expiry: {create: 30m, access: eternal}
     dataRegion: small
     affinityKeys: [{type: OrderKey, field: customer}]
+    keyType: OrderKey
+    valueType: java.lang.String
+    queryEntities:
+      - valueType: Order
+        fields: [{name: total, type: java.math.BigDecimal, notNull: yes, scale: 2}]
+        indexes: [{fields: [total, '007'], descending: [total]}]
+    reported: {groupName: shop, rebalanceMode: sync}
 ";
 
 #[derive(Parser)]
@@ -175,6 +188,32 @@ fn the_sample_reads_as_written() {
         }),
         data_region: Some("small".into()),
         key_configs: vec![KeyConfig { type_name: "OrderKey".into(), affinity_field: "customer".into() }],
+        key_type: Some("OrderKey".into()),
+        value_type: Some("java.lang.String".into()),
+        query_entities: vec![QueryEntity {
+            value_type: Some("Order".into()),
+            fields: vec![QueryField {
+                name: "total".into(),
+                java_type: "java.math.BigDecimal".into(),
+                key: false,
+                not_null: true,
+                default: None,
+                precision: -1,
+                scale: 2,
+            }],
+            indexes: vec![QueryIndex {
+                name: None,
+                kind: IndexKind::Sorted,
+                inline_size: -1,
+                fields: vec![("total".into(), true), ("007".into(), false)],
+            }],
+            ..QueryEntity::default()
+        }],
+        reported: ReportedSettings {
+            group: Some("shop".into()),
+            rebalance_mode: RebalanceMode::Sync,
+            ..ReportedSettings::default()
+        },
         ..CacheConfig::named("sessions")
     };
     let expected = Config {
@@ -201,6 +240,11 @@ fn the_sample_reads_as_written() {
         ..Config::default()
     };
     assert_eq!(from_file(SAMPLE), Ok(expected));
+    let ignites = "keyConfiguration: [{typeName: OrderKey, affinityKeyFieldName: customer}]";
+    assert_eq!(
+        from_file(SAMPLE.replace("affinityKeys: [{type: OrderKey, field: customer}]", ignites)),
+        from_file(SAMPLE)
+    );
 }
 
 #[test]
@@ -265,6 +309,27 @@ fn an_unknown_key_gets_its_line_and_the_nearest_right_name() {
 }
 
 #[test]
+fn a_misspelling_of_any_key_at_any_level_finds_that_key() {
+    let files = [from_file(SAMPLE).unwrap(), xml::sample()].map(|config| config.to_yaml().unwrap());
+    let mut keys = std::collections::BTreeSet::new();
+    for file in &files {
+        for (line, number) in file.lines().zip(1..) {
+            let Some((key, _)) = line.trim_start_matches([' ', '-']).split_once(':') else { continue };
+            let wrong = format!("{key}{}", &key[key.len() - 1..]);
+            let mut lines: Vec<_> = file.lines().map(String::from).collect();
+            lines[number - 1] = line.replacen(key, &wrong, 1);
+            assert_refused(
+                lines.join("\n"),
+                &format!("FILE, line {number}: unknown key {wrong:?}; did you mean {key:?}?"),
+            );
+            keys.insert(key);
+        }
+    }
+    let levels = ["zone", "size", "backups", "access", "field", "table", "notNull", "alias", "descending", "groupName"];
+    assert!(levels.iter().all(|key| keys.contains(key)), "{keys:?}");
+}
+
+#[test]
 fn a_value_that_would_be_misread_is_refused() {
     let cases = [
         ("memory: 512", r#"line 1: memory: "512" is 512 bytes, and the least allowed is 32Mi"#),
@@ -276,6 +341,9 @@ fn a_value_that_would_be_misread_is_refused() {
         ("peerPort: 9..1", r#"line 1: peerPort: "9..1" is not a port"#),
         ("host: 127.0.0.1:10800", r#"line 1: host: "127.0.0.1:10800" is not an IP address or a host name"#),
         ("logLevel: verbose", r#"line 1: logLevel: "verbose" is not one of: off, error, warn, info, debug, trace"#),
+        ("multicast: 10.0.0.1:47400", r#"line 1: multicast: "10.0.0.1:47400" is not an IPv4 multicast group"#),
+        ("s3Discovery: bucket", r#"line 1: s3Discovery: "bucket" is not a folder such as s3://"#),
+        ("advertiseClient: 0.0.0.0:1", r#"line 1: advertiseClient: "0.0.0.0:1" is not a HOST or HOST:PORT"#),
         ("seeds: [a]", r#"line 1: seeds: seed "a" has no port"#),
         ("zone: \"a\\nb\"", r#"line 1: zone: "a\nb" has a control character"#),
         ("zone: a\nzone: b", "line 2: duplicate"),
@@ -290,6 +358,8 @@ fn a_value_that_would_be_misread_is_refused() {
         assert_refused(file, &format!("FILE, {message}"));
     }
     assert_refused("kubernetesService: peers\nseeds: a:1", "--kubernetes-service finds the peers");
+    assert_refused("multicast: 228.1.2.4:47400", "with multicast or S3 discovery one named node founds");
+    assert_refused("foundingNode: a", "--founding-node is for --multicast");
 }
 
 #[test]
@@ -338,7 +408,7 @@ fn regions_that_contradict_themselves_or_the_other_settings_are_refused() {
         ),
         (
             "dataRegions: [{name: hot}]\ncaches: [{name: c, dataRegion: Hot}]",
-            r#"FILE, line 2: dataRegion: there is no region "Hot" in dataRegions; the regions are: default, hot"#,
+            r#"FILE, line 2: dataRegion: there is no data region "Hot"; the regions are: default, hot"#,
         ),
     ];
     for (file, message) in files {
@@ -356,9 +426,8 @@ fn a_file_that_cannot_be_read_as_yaml_says_why() {
     assert_refused("caches:\n  name: a", "FILE, line 2: expected a list");
     assert_refused("zone: [a]", "FILE, line 1: expected a single value");
     assert!(from_file("zone:\u{a0}a").unwrap_err().contains("no-break space"));
-    assert_refused("<?xml version=\"1.0\"?>\n<beans/>", "FILE: this is XML");
-    assert_refused(vec![b'#'; MAX_FILE_BYTES as usize + 1], "FILE: the file is larger than the limit of 1 MiB");
-    assert!(from_file(vec![b'#'; MAX_FILE_BYTES as usize]).is_ok());
+    assert_refused(vec![b'#'; MAX_FILE_BYTES + 1], "FILE: the file is larger than the limit of 1 MiB");
+    assert!(from_file(vec![b'#'; MAX_FILE_BYTES]).is_ok());
     let missing = Config::load(&Flags::default(), &[("FIRESTEEL_CONFIG", "/no/such/file")].into_iter().collect());
     assert!(missing.unwrap_err().to_string().starts_with("/no/such/file: No such file"));
 }
@@ -388,9 +457,10 @@ fn the_manual_lists_every_setting_with_its_names_and_default() {
 }
 
 #[test]
-fn the_manuals_example_loads_and_its_table_has_every_field_of_a_cache() {
-    let example = MANUAL.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap();
-    assert!(!from_file(example).unwrap().caches.is_empty());
+fn the_manuals_examples_load_and_its_table_has_every_field_of_a_cache() {
+    for example in MANUAL.split("```yaml\n").skip(1) {
+        assert!(!from_file(example.split("```").next().unwrap()).unwrap().caches.is_empty());
+    }
 
     let error = from_file("caches:\n- xyz: 1").unwrap_err();
     for field in error.split_once("the keys here are: ").unwrap().1.split(", ") {
@@ -401,7 +471,7 @@ fn the_manuals_example_loads_and_its_table_has_every_field_of_a_cache() {
 #[test]
 fn the_examples_of_persistence_and_memory_load_and_every_field_of_a_region_is_described() {
     let [persistence, memory] =
-        [include_str!("../../../docs/persistence.md"), include_str!("../../../docs/memory.md")];
+        [include_str!("../../../../docs/persistence.md"), include_str!("../../../../docs/memory.md")];
     for page in [persistence, memory] {
         let example = page.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap();
         assert!(!from_file(example).unwrap().other_regions.is_empty());
@@ -425,6 +495,7 @@ proptest! {
     ) {
         let mut file = SAMPLE.as_bytes().to_vec();
         edits.into_iter().for_each(|(place, byte)| file[place] = byte);
+        fuzz::file(&file);
         match from_file(file) {
             Ok(config) => prop_assert_eq!(from_file(config.to_yaml().unwrap()), Ok(config)),
             Err(error) => prop_assert!(error.starts_with("FILE") || error.contains("region"), "{}", error),
