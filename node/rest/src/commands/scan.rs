@@ -1,0 +1,89 @@
+//! Scan queries.
+
+use firesteel_grid::{Page, ScanScope};
+use serde_json::json;
+use tokio::task::coop::consume_budget;
+
+use super::Call;
+use super::cursors::{Cursor, new_id};
+use crate::failure::{Failure, Fallible};
+
+/// A page may take this part of the node's memory for REST, before it is JSON.
+const PAGES_PER_BUFFER: usize = 64;
+
+pub(super) async fn open(call: &mut Call<'_>) -> Fallible {
+    let size = page_size(call)?;
+    if call.params.setting("className").is_some() {
+        return Err(Failure::new("a scan's filter is a Java class, and Firesteel runs none; leave className out"));
+    }
+    let mut scan = call.cache().await?.scan(ScanScope::All)?;
+    scan.limit_bytes(call.port.config.buffer_bytes / PAGES_PER_BUFFER);
+    let mut cursor = Cursor { scan, unsent: None };
+    let more = write_page(call, &mut cursor, size).await?;
+    let id = if more { call.port.cursors.add(cursor, &call.port.config)? } else { new_id() };
+    let column = |name| json!({"schemaName": null, "typeName": null, "fieldName": name, "fieldTypeName": null});
+    let columns = json!([column("key"), column("value")]);
+    call.reply.conclude(&format!(r#","queryId":{id},"fieldsMetadata":{columns}}}"#));
+    Ok(())
+}
+
+/// After a failure the cursor stands where it did.
+pub(super) async fn fetch(call: &mut Call<'_>) -> Fallible {
+    let (size, id, cursors) = (page_size(call)?, query_id(call)?, &call.port.cursors);
+    let cursor = cursors.get(id).ok_or_else(|| {
+        Failure::new(format!(
+            "Failed to find query with ID: {id}. It has ended, was closed or went unused, or it is on another node"
+        ))
+    })?;
+    let mut cursor = cursor.lock().await;
+    let more = write_page(call, &mut cursor, size).await;
+    match more {
+        Ok(false) => cursors.remove(id),
+        Ok(true) | Err(_) => cursors.set_bytes(id, cursor.held_bytes()),
+    }
+    more?;
+    call.reply.conclude(&format!(r#","queryId":{id},"fieldsMetadata":null}}"#));
+    Ok(())
+}
+
+pub(super) fn close(call: &mut Call<'_>) -> Fallible {
+    call.port.cursors.remove(query_id(call)?);
+    call.reply.json(&true)
+}
+
+fn query_id(call: &Call<'_>) -> Fallible<i64> {
+    call.params.long("qryId")?.ok_or_else(|| Failure::missing("qryId"))
+}
+
+fn page_size(call: &Call<'_>) -> Fallible<usize> {
+    let size = call.params.long("pageSize")?.ok_or_else(|| Failure::missing("pageSize"))?;
+    size.try_into().ok().filter(|size| *size > 0).ok_or_else(|| Failure::new("pageSize has to be at least 1"))
+}
+
+/// Leaves the answer's object open. Returns whether there is another page.
+async fn write_page(call: &mut Call<'_>, cursor: &mut Cursor, size: usize) -> Fallible<bool> {
+    let page = match cursor.unsent.take() {
+        Some(page) => page,
+        None => cursor.scan.next_page(size).await?,
+    };
+    let Page { entries, more } = cursor.unsent.insert(page);
+    let (count, mut bytes) = (entries.len().min(size), 0);
+    call.reply.raw(r#"{"items":["#)?;
+    for entry in &entries[..count] {
+        bytes += entry.bytes();
+        call.reply.hold.grow(entry.bytes())?;
+        call.reply.separate()?;
+        call.reply.raw(r#"{"key":"#)?;
+        call.write_value(entry.key()).await?;
+        call.reply.raw(r#","value":"#)?;
+        call.write_value(entry.value()).await?;
+        call.reply.raw("}")?;
+        consume_budget().await;
+    }
+    call.reply.hold.shrink(bytes);
+    let is_last = !*more && count == entries.len();
+    call.reply.raw(&format!(r#"],"last":{is_last}"#))?;
+    entries.drain(..count);
+    cursor.unsent.take_if(|page| page.entries.is_empty());
+    Ok(!is_last)
+}
