@@ -19,7 +19,6 @@ import org.apache.ignite.cache.PartitionLossPolicy;
 import org.apache.ignite.cache.QueryEntity;
 import org.apache.ignite.cache.QueryIndex;
 import org.apache.ignite.cache.QueryIndexType;
-import org.apache.ignite.cache.query.ContinuousQuery;
 import org.apache.ignite.cache.query.ScanQuery;
 import org.apache.ignite.cache.query.SqlFieldsQuery;
 import org.apache.ignite.client.ClientCache;
@@ -150,13 +149,12 @@ class ManagementTest extends ClusterTestBase {
         entries.next();
 
         assertFailsWith("does not support SQL queries", () -> one.query(new SqlFieldsQuery("SELECT 1")).getAll());
-        assertFailsWith("does not support transactions", () -> one.transactions().txStart());
         assertFailsWith("does not support scan filters", () -> cache.query(new ScanQuery<>(new EvenKeys())).getAll());
-        assertFailsWith("does not support continuous queries",
-            () -> cache.query(new ContinuousQuery<Integer, Integer>().setLocalListener(events -> { })));
         assertFailsWith("does not support atomic longs", () -> one.atomicLong("count", 0, true));
         assertFailsWith("does not support distributed sets", () -> one.set("set", new ClientCollectionConfiguration()));
-        assertFailsWith("not supported by server", () -> one.compute().execute("task", null));
+        assertFailsWith("compute tasks, which need Java or .NET classes", () -> one.compute().execute("task", null));
+        assertFailsWith("services, which need Java", () -> one.services().serviceProxy("job", Runnable.class).run());
+        assertEquals(0, one.services().serviceDescriptors().size());
         assertFailsWith("not supported by the server", () -> one.cluster().nodes());
 
         entries.next();

@@ -1,4 +1,4 @@
-//! The memory that all connections share, in four pools so that no wait can go round in a circle.
+//! The memory that all connections share, in five pools so that no wait can go round in a circle.
 //!
 //! - **Batches** is what makes pipelining fast: grown buffers, and many requests in flight. Nobody waits for it. A
 //!   connection that gets none goes on with its smallest buffers, one request at a time.
@@ -6,6 +6,8 @@
 //! - **Replies** is for a reply that the first pool has no room for. Its size shows only once it has been read, so a
 //!   reply that outgrows its [`Room`] is dropped, waits for that size, and is read again.
 //! - **Cursors** is for what open scans have read ahead. Only a new scan waits for it.
+//! - **Transactions** is for what clients may hold for as long as they like: open transactions, requests that wait for
+//!   a lock, and continuous queries. So a wait for it has a time limit.
 //!
 //! A request may hold memory of other pools while it waits for the third, but none of that one. Waiting is first come,
 //! first served. What remains is the client that takes its time, which its connection closes when others wait.
@@ -30,21 +32,24 @@ pub(crate) struct Budget {
     pub requests: Arc<Pool>,
     pub replies: Arc<Pool>,
     pub cursors: Arc<Pool>,
+    pub transactions: Arc<Pool>,
 }
 
 impl Budget {
-    pub fn new(bytes: usize) -> Self {
+    pub fn new(bytes: usize, transaction_bytes: usize) -> Self {
         let (quarter, eighth) = (bytes / 4, bytes / 8);
         Self {
             batches: Pool::new(eighth, eighth / BATCH_SHARES),
             requests: Pool::new(quarter, quarter),
             replies: Pool::new(2 * quarter, MAX_REPLY_BYTES.min(2 * quarter)),
             cursors: Pool::new(eighth, eighth),
+            transactions: Pool::new(transaction_bytes, transaction_bytes),
         }
     }
 
     pub fn used(&self) -> usize {
-        [&self.batches, &self.requests, &self.replies, &self.cursors].iter().map(|pool| pool.used.load(SeqCst)).sum()
+        let pools = [&self.batches, &self.requests, &self.replies, &self.cursors, &self.transactions];
+        pools.iter().map(|pool| pool.used.load(SeqCst)).sum()
     }
 
     /// For how long some request or reply has been waiting, without a break.
@@ -138,6 +143,11 @@ impl Pool {
         self.used.load(SeqCst) > self.limit
     }
 
+    /// Whether it has this much for a use that could do without, and half of itself left for those that cannot.
+    pub fn can_spare(&self, bytes: usize) -> bool {
+        self.waiting.count() == 0 && self.used.load(SeqCst) + bytes <= self.limit / 2
+    }
+
     fn add_within_limit(&self, bytes: usize) -> bool {
         self.used.fetch_update(SeqCst, SeqCst, |used| Some(used + bytes).filter(|used| *used <= self.limit)).is_ok()
     }
@@ -167,6 +177,21 @@ impl Grant {
             *self.pool.refused_at.lock() = Some(Instant::now());
         }
         granted
+    }
+
+    /// Takes this size unless the pool lacks the room. It passes those that wait.
+    pub fn try_set(&mut self, bytes: usize) -> bool {
+        if bytes <= self.bytes {
+            self.set(bytes);
+        } else if self.pool.add_within_limit(bytes - self.bytes) {
+            self.bytes = bytes;
+        }
+        self.bytes == bytes
+    }
+
+    /// Takes over another grant of the same pool.
+    pub fn absorb(&mut self, mut other: Self) {
+        self.bytes += std::mem::take(&mut other.bytes);
     }
 
     /// Takes this size whatever the pool has, for memory that is in use already.
@@ -257,10 +282,9 @@ impl Room<'_> {
         Ok(())
     }
 
-    /// As [`Self::fits`], for memory that is only nice to have. It leaves half of the pool to those that need theirs.
+    /// As [`Self::fits`], for memory that is only nice to have.
     pub fn fits_easily(&mut self, bytes: usize) -> bool {
-        let replies = &self.budget.replies;
-        replies.used.load(SeqCst) + bytes <= replies.limit / 2 && self.fits(bytes)
+        self.budget.replies.can_spare(bytes) && self.fits(bytes)
     }
 
     /// The grant for a finished reply, whether or not it has kept within the room.
@@ -299,7 +323,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_small_reply_passes_large_ones_that_wait() {
-        let budget = Budget::new(3200);
+        let budget = Budget::new(3200, 0);
         let (ours, theirs) = Default::default();
         let (mut first, mut second, mut small) = (budget.room(&ours), budget.room(&ours), budget.room(&theirs));
         assert!(first.fits(50) && first.fits(1000) && budget.used() == 1000);

@@ -5,11 +5,13 @@ use std::time::Duration;
 /// What one client, or all of them together, may ask of a node.
 #[derive(Clone, Debug)]
 pub struct ThinConfig {
-    /// Further clients are refused in the handshake. A small `buffer_bytes` lowers it.
+    /// Further clients are refused in the handshake. A small `buffer_bytes` lowers it, or few open files.
     pub max_connections: usize,
     /// The most that all connections together hold in requests, replies and cursors, beyond the 2 KiB that each
     /// always may. One request may take a quarter of it, and one reply half.
     pub buffer_bytes: usize,
+    /// The same, and in addition, for open transactions, requests that wait for locks, and continuous queries.
+    pub transaction_bytes: usize,
     /// From accepting a connection to the end of its handshake, retries with other versions included.
     pub handshake_timeout: Duration,
     /// A larger request gets an error, and its bytes are thrown away as they arrive.
@@ -23,14 +25,19 @@ pub struct ThinConfig {
     /// A connection is closed when a request has stayed half sent, or replies untaken, with no byte moving for this long.
     pub stall_timeout: Duration,
     /// While others go without, a client has this long to move the bytes that the node holds for it, or is closed. A
-    /// cursor may then lie unused for as long.
+    /// cursor may then lie unused for as long, and a transaction waits no longer for memory.
     pub hoarding_timeout: Duration,
     /// A connection is closed once it has gone this long without a request to answer. Clients ask for it, and send
     /// heartbeats to suit.
     pub idle_timeout: Option<Duration>,
     /// Open cursors, continuous queries and data streamers on one connection.
     pub max_cursors: usize,
-    /// How long a stopping server waits for the requests in flight.
+    /// Open transactions on one connection.
+    pub max_transactions: usize,
+    /// Requests of one connection that may wait for locks without counting as in flight.
+    pub max_lock_waits: usize,
+    /// How long a stopping server waits for the requests in flight, and how long those of a client that has stopped
+    /// sending may wait for locks.
     pub drain_timeout: Duration,
 }
 
@@ -39,6 +46,7 @@ impl Default for ThinConfig {
         Self {
             max_connections: 10_000,
             buffer_bytes: 1 << 30,
+            transaction_bytes: 1 << 29,
             handshake_timeout: Duration::from_secs(10),
             // Room for a conditional replace of the largest entry, which carries two values.
             max_request_bytes: 2 * firesteel_grid::MAX_ENTRY_BYTES,
@@ -48,8 +56,10 @@ impl Default for ThinConfig {
             stall_timeout: Duration::from_secs(60),
             hoarding_timeout: Duration::from_secs(5),
             idle_timeout: None,
-            // Ignite's default.
+            // These two are Ignite's defaults.
             max_cursors: 128,
+            max_transactions: 100,
+            max_lock_waits: 4096,
             drain_timeout: Duration::from_secs(3),
         }
     }

@@ -3,7 +3,7 @@
 use firesteel_binary::code;
 use uuid::Uuid;
 
-pub(crate) trait Encode {
+pub trait Encode {
     fn bool(&mut self, value: bool);
     fn i16(&mut self, value: i16);
     fn i32(&mut self, value: i32);

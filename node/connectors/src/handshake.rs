@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use uuid::Uuid;
 
 use crate::encode::Encode;
-use crate::thin::{Features, Protocol, Status, Version};
+use crate::thin::{Feature, Features, Protocol, Status, Version};
 
 /// Far more than credentials and attributes need.
 const MAX_HANDSHAKE_BYTES: u32 = 64 << 10;
@@ -27,7 +27,7 @@ const THIN: u8 = 2;
 /// Whether the node takes another client.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Admission {
-    Open { node: Uuid },
+    Open { node: Uuid, offers_discovery: bool },
     Full { limit: usize },
     NotJoined,
 }
@@ -124,7 +124,11 @@ fn admit_thin(version: Version, request: &mut Reader, admission: Admission) -> R
     }
     let offered = if version >= Version::FEATURES { request.optional_bytes()?.unwrap_or_default() } else { &[] };
     match admission {
-        Admission::Open { node } => Ok((Protocol { version, features: Features::agree(offered) }, node)),
+        Admission::Open { node, offers_discovery } => {
+            let built = Features::agree(offered);
+            let features = if offers_discovery { built } else { built.without(Feature::Endpoints) };
+            Ok((Protocol { version, features }, node))
+        }
         Admission::Full { limit } => Err(Refusal::Full(limit)),
         Admission::NotJoined => Err(Refusal::NotJoined),
     }

@@ -9,6 +9,8 @@
 mod budget;
 mod config;
 mod encode;
+#[doc(hidden)]
+pub mod fuzz;
 mod handshake;
 mod metrics;
 mod server;
@@ -16,3 +18,4 @@ mod thin;
 
 pub use config::ThinConfig;
 pub use server::ThinServer;
+pub use thin::upstream;

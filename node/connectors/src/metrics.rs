@@ -27,11 +27,20 @@ pub(crate) enum Dropped {
     BrokenFraming,
     Stalled,
     Hoarding,
+    Idle,
+    EventsLost,
 }
 
 impl Dropped {
-    const ALL: [Self; 5] =
-        [Self::TooManyConnections, Self::Handshake, Self::BrokenFraming, Self::Stalled, Self::Hoarding];
+    const ALL: [Self; 7] = [
+        Self::TooManyConnections,
+        Self::Handshake,
+        Self::BrokenFraming,
+        Self::Stalled,
+        Self::Hoarding,
+        Self::Idle,
+        Self::EventsLost,
+    ];
 
     fn label(self) -> &'static str {
         match self {
@@ -40,6 +49,8 @@ impl Dropped {
             Self::BrokenFraming => "broken_framing",
             Self::Stalled => "stalled",
             Self::Hoarding => "hoarding",
+            Self::Idle => "idle",
+            Self::EventsLost => "events_lost",
         }
     }
 }
@@ -74,7 +85,8 @@ impl Metrics {
         )?;
         let connections = IntGauge::with_opts(opts("firesteel_client_connections", "Open client connections."))?;
         registry.register(Box::new(connections.clone()))?;
-        let help = "Memory that client connections hold or have reserved for requests, replies and cursors.";
+        let help =
+            "Memory that client connections hold or have reserved for requests, replies, cursors and transactions.";
         let gauge = IntGauge::with_opts(opts("firesteel_client_buffer_bytes", help))?;
         registry.register(Box::new(BufferGauge { gauge, budget }))?;
         let latencies = Latencies::new(protocol, ops)?;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use firesteel_grid::Grid;
+use nix::sys::resource::{Resource, getrlimit};
 use prometheus::Registry;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncWriteExt;
@@ -20,6 +21,7 @@ use crate::ThinConfig;
 use crate::budget::Budget;
 use crate::handshake::{Admission, Refusal, negotiate};
 use crate::metrics::{Dropped, Metrics};
+use crate::thin::node_endpoints::{self, Departures};
 use crate::thin::{self, Ending};
 
 /// How many clients beyond the limit may be waiting to be told so. Any more are closed without a word.
@@ -35,7 +37,7 @@ const LINGER: Duration = Duration::from_millis(250);
 
 /// Serves Ignite's thin clients from a grid.
 pub struct ThinServer {
-    port: Arc<Port>,
+    pub(crate) port: Arc<Port>,
 }
 
 /// What all connections share.
@@ -44,21 +46,31 @@ pub(crate) struct Port {
     pub config: ThinConfig,
     pub budget: Arc<Budget>,
     pub metrics: Metrics,
+    pub departures: Departures,
 }
 
 impl ThinServer {
     /// Registers the `firesteel_client_*` metrics.
     pub fn new(grid: Grid, mut config: ThinConfig, registry: &Registry) -> Result<Self, prometheus::Error> {
-        let budget = Arc::new(Budget::new(config.buffer_bytes));
+        let budget = Arc::new(Budget::new(config.buffer_bytes, config.transaction_bytes));
         config.max_connections = config.max_connections.min(config.buffer_bytes / CONNECTION_BYTES);
+        // Clients that took the last open file would keep the node from its peers and its disk.
+        if let Ok((files, _)) = getrlimit(Resource::RLIMIT_NOFILE)
+            && let Ok(connections) = usize::try_from(files - files / 4)
+            && connections < config.max_connections
+        {
+            warn!(files, connections, "the limit on open files (ulimit -n) lowers the limit on client connections");
+            config.max_connections = connections;
+        }
         let metrics = Metrics::register(registry, "thin", thin::Op::NAMES, budget.clone())?;
-        Ok(Self { port: Arc::new(Port { grid, config, budget, metrics }) })
+        Ok(Self { port: Arc::new(Port { grid, config, budget, metrics, departures: Departures::default() }) })
     }
 
     /// Serves until `stop` resolves. Then it accepts and reads no more, answers the requests that it has read, within
     /// [`ThinConfig::drain_timeout`], and closes every connection.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()> + Send) {
         let mut stop = pin!(stop);
+        let mut departures = pin!(self.port.departures.follow(&self.port.grid));
         let mut tasks = JoinSet::new();
         // Dropping a sender tells its connection to wind down.
         let mut admitted: HashMap<tokio::task::Id, oneshot::Sender<()>> = HashMap::new();
@@ -66,6 +78,7 @@ impl ThinServer {
             let accepted = tokio::select! {
                 biased;
                 () = &mut stop => break,
+                never = &mut departures => match never {},
                 Some(ended) = tasks.join_next_with_id() => {
                     admitted.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
                     self.port.metrics.connections.set(admitted.len() as i64);
@@ -81,7 +94,7 @@ impl ThinServer {
                     continue;
                 }
             };
-            let admission = self.port.admission(admitted.len());
+            let admission = self.port.admission(admitted.len(), client);
             let is_admitted = matches!(admission, Admission::Open { .. });
             if !is_admitted && tasks.len() - admitted.len() >= MAX_BEING_REFUSED {
                 self.port.metrics.count_dropped(Dropped::TooManyConnections);
@@ -105,11 +118,13 @@ impl ThinServer {
 }
 
 impl Port {
-    fn admission(&self, connections: usize) -> Admission {
+    fn admission(&self, connections: usize, client: SocketAddr) -> Admission {
         if connections >= self.config.max_connections {
             Admission::Full { limit: self.config.max_connections }
         } else if self.grid.metadata().is_founded() {
-            Admission::Open { node: self.grid.node_uuid() }
+            let (metadata, this) = (self.grid.metadata(), self.grid.cluster().node_id());
+            let offers_discovery = node_endpoints::is_offered(&metadata, this, client.ip());
+            Admission::Open { node: self.grid.node_uuid(), offers_discovery }
         } else {
             Admission::NotJoined
         }
@@ -136,11 +151,13 @@ impl Port {
                 debug!(%client, version = %protocol.version, "client connected");
                 // If the process is killed, the client gets a reset, as it does from Ignite, and not an orderly end.
                 let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
-                match thin::serve(&self, protocol, &mut stream, winding_down).await {
+                match thin::serve(&self, protocol, client, &mut stream, winding_down).await {
                     Ending::Io(error) => return debug!(%client, %error, "client connection failed"),
-                    ending @ Ending::Finished => (None, ending.to_string()),
+                    // A loss of events is counted when it is found.
+                    ending @ (Ending::Finished | Ending::Forsaken | Ending::EventsLost) => (None, ending.to_string()),
                     ending @ Ending::BrokenFraming(_) => (Some(Dropped::BrokenFraming), ending.to_string()),
                     ending @ Ending::Stalled(_) => (Some(Dropped::Stalled), ending.to_string()),
+                    ending @ Ending::Idle(_) => (Some(Dropped::Idle), ending.to_string()),
                     ending @ Ending::Hoarding(_) => (Some(Dropped::Hoarding), ending.to_string()),
                 }
             }

@@ -16,14 +16,14 @@ use crate::encode::Encode;
 const MAX_CONFIG_BYTES: usize = 256 << 10;
 
 /// The numbers by which the protocol knows the values of one setting.
-struct Numbering<T: 'static> {
+pub(super) struct Numbering<T: 'static> {
     setting: &'static str,
     values: &'static [(i32, T)],
 }
 
-const MODES: Numbering<CacheMode> =
+pub(super) const MODES: Numbering<CacheMode> =
     Numbering { setting: "cache mode", values: &[(1, CacheMode::Replicated), (2, CacheMode::Partitioned)] };
-const ATOMICITIES: Numbering<Atomicity> =
+pub(super) const ATOMICITIES: Numbering<Atomicity> =
     Numbering { setting: "atomicity mode", values: &[(0, Atomicity::Transactional), (1, Atomicity::Atomic)] };
 const WRITE_SYNCS: Numbering<WriteSync> = Numbering {
     setting: "write synchronization mode",
@@ -49,7 +49,7 @@ const INDEX_KINDS: Numbering<IndexKind> = Numbering {
 };
 
 impl<T: Copy + PartialEq> Numbering<T> {
-    fn value(&self, number: i32) -> Result<T, Failure> {
+    pub fn value(&self, number: i32) -> Result<T, Failure> {
         let found = self.values.iter().find(|(known, _)| *known == number).map(|(_, value)| *value);
         found.ok_or_else(|| Failure::invalid_cache(format_args!("{} {number} is not supported", self.setting)))
     }
@@ -76,14 +76,19 @@ pub(super) fn read(body: &mut Reader, version: Version) -> Result<CacheConfig, F
     let _length = body.i32()?;
     let mut config = CacheConfig::default();
     for _ in 0..body.i16()? {
-        read_property(body, version, &mut config)?;
+        read_property(body.i16()?, body, version, &mut config)?;
     }
     Ok(config)
 }
 
-fn read_property(body: &mut Reader, version: Version, config: &mut CacheConfig) -> Result<(), Failure> {
+pub(super) fn read_property(
+    number: i16,
+    body: &mut Reader,
+    version: Version,
+    config: &mut CacheConfig,
+) -> Result<(), Failure> {
     let reported = &mut config.reported;
-    match body.i16()? {
+    match number {
         0 => config.name = optional_text(body)?.unwrap_or_default(),
         1 => config.mode = MODES.value(body.i32()?)?,
         2 => config.atomicity = ATOMICITIES.value(body.i32()?)?,

@@ -1,25 +1,39 @@
 //! The operations on a cache as a whole, and those that choose between its copies.
 
 use firesteel_binary::Reader;
-use firesteel_grid::{Cache, Copies, Grid};
-use firesteel_metadata::{CacheConfig, IfExists};
+use firesteel_grid::{Cache, Copies, Error, Grid};
+use firesteel_metadata::{CacheConfig, IfExists, cache_id};
 
 use super::cache_config;
 use super::failure::Failure;
 use super::header::{CacheHeader, read_key};
 use super::protocol::Version;
 use super::reply::Reply;
-use super::session::Answer;
+use super::session::{Answer, Session};
 use crate::encode::Encode;
+
+/// The cache, if this node knows it. To clients, one that backs a data structure does not exist.
+pub(super) fn known(grid: &Grid, id: i32) -> Option<Cache> {
+    grid.cache(id).filter(|cache| !cache.config().internal)
+}
+
+/// The same, with a miss confirmed.
+pub(super) async fn find(grid: &Grid, id: i32) -> Result<Cache, Failure> {
+    match grid.find_cache(id).await? {
+        cache if cache.config().internal => Err(Error::NoSuchCache(id).into()),
+        cache => Ok(cache),
+    }
+}
 
 /// The cache that the header at the start of `body` names.
 pub(super) async fn named_in(grid: &Grid, body: &mut Reader<'_>) -> Result<Cache, Failure> {
-    Ok(grid.find_cache(CacheHeader::read(body)?.cache_id).await?)
+    find(grid, CacheHeader::read(body)?.cache_id).await
 }
 
 pub(super) fn names(grid: &Grid) -> Reply {
     let metadata = grid.metadata();
-    let mut names: Vec<&str> = metadata.caches.values().map(|cache| &*cache.config.name).collect();
+    let visible = metadata.caches.values().filter(|cache| !cache.config.internal);
+    let mut names: Vec<&str> = visible.map(|cache| &*cache.config.name).collect();
     names.sort_unstable();
     Reply::encode(|out| out.list(names, Encode::string))
 }
@@ -36,6 +50,9 @@ pub(super) async fn create(grid: &Grid, version: Version, body: &mut Reader<'_>,
 /// The metadata group would refuse a bad configuration too, but only after writing it to every node's log.
 async fn create_checked(grid: &Grid, config: CacheConfig, if_exists: IfExists) -> Answer {
     config.validate().map_err(|rejection| Failure::new(super::Status::InvalidCache, rejection.to_string()))?;
+    if grid.cache(cache_id(&config.name)).is_some_and(|cache| cache.config().internal) {
+        return Err(Failure::invalid_cache(format_args!("the name {:?} is taken by data structures", config.name)));
+    }
     grid.create_cache(config, if_exists).await?;
     Ok(Reply::Nothing)
 }
@@ -47,13 +64,35 @@ pub(super) async fn configuration(grid: &Grid, version: Version, body: &mut Read
 
 /// The only request whose cache id comes without flags.
 pub(super) async fn destroy(grid: &Grid, body: &mut Reader<'_>) -> Answer {
-    grid.destroy_cache(body.i32()?).await?;
+    let id = body.i32()?;
+    find(grid, id).await?;
+    grid.destroy_cache(id).await?;
     Ok(Reply::Nothing)
 }
 
 pub(super) async fn clear(grid: &Grid, body: &mut Reader<'_>) -> Answer {
     named_in(grid, body).await?.clear().await?;
     Ok(Reply::Nothing)
+}
+
+/// Like [`clear`], it is no part of the transaction that it may name.
+pub(super) async fn remove_all(session: &Session<'_>, body: &mut Reader<'_>) -> Answer {
+    let CacheHeader { cache_id, transaction, .. } = CacheHeader::read(body)?;
+    if transaction.is_some_and(|id| session.transactions.may_hold_locks(id)) {
+        return Err(Failure::invalid(
+            "Removing all entries is no part of a transaction, and would wait for this one's locks; name the keys, or \
+             end the transaction first",
+        ));
+    }
+    find(session.grid(), cache_id).await?.remove_all().await?;
+    Ok(Reply::Nothing)
+}
+
+/// The answer to clearing keys in a transaction.
+pub(super) fn clear_in_transaction() -> Failure {
+    Failure::invalid(
+        "Failed to invoke a non-transactional clear operation within a transaction; remove the keys instead",
+    )
 }
 
 pub(super) async fn size(grid: &Grid, body: &mut Reader<'_>) -> Answer {

@@ -1,45 +1,41 @@
 //! The task that serves one connection: read, start, collect, write, in turns, with back-pressure at every step.
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
-use std::pin::{Pin, pin};
+use std::net::SocketAddr;
+use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use firesteel_grid::Moment;
-use futures::future::BoxFuture;
-use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, Sleep, sleep};
-use tracing::debug;
+use tracing::warn;
 
-use super::failure::Failure;
-use super::forecast::Forecast;
-use super::inbox::{BrokenFraming, Inbox, Request, TooLarge};
-use super::op::{self, Op};
-use super::outbox::Outbox;
+use super::inbox::{BrokenFraming, Inbox};
 use super::protocol::Protocol;
-use super::reply::{Charged, SMALL_REPLY_BYTES};
-use super::session::{ChargedAnswer, Session};
-use super::single_key::{self, RecentCache};
+use super::requests::Requests;
+use super::session::Session;
 use crate::budget::Grant;
-use crate::metrics::Tally;
+use crate::metrics::Dropped;
 use crate::server::Port;
 
 /// How often a connection with grown buffers or unfinished business is looked at. An idle one has no timer.
 const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
 /// A client that never lets the socket run dry gives way to other tasks after this much traffic.
 const BYTES_BETWEEN_YIELDS: usize = 256 << 10;
-/// What a request in flight takes beside its own bytes: its future, and a small reply.
-const REQUEST_BYTES: usize = 2 * SMALL_REPLY_BYTES;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Ending {
     /// The client stopped sending or the server is stopping, and every request that was read has been answered.
     #[error("all its requests are answered")]
     Finished,
+    #[error("it stopped sending, and its last requests still wait for locks")]
+    Forsaken,
+    #[error("a continuous query of its has lost events")]
+    EventsLost,
+    #[error("it was idle for {0:?}")]
+    Idle(Duration),
     #[error("it sent a frame of length {0}, which cannot hold a request")]
     BrokenFraming(i32),
     #[error("it left a request half sent or replies unread for {0:?}")]
@@ -51,12 +47,19 @@ pub(crate) enum Ending {
 }
 
 /// Serves requests until the connection ends. Once `winding_down` resolves, no more are read.
-pub(crate) async fn serve<S>(port: &Port, protocol: Protocol, stream: S, winding_down: oneshot::Receiver<()>) -> Ending
+pub(crate) async fn serve<S>(
+    port: &Port,
+    protocol: Protocol,
+    client: SocketAddr,
+    stream: S,
+    winding_down: oneshot::Receiver<()>,
+) -> Ending
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {
     let session = Session::new(port, protocol);
     let mut connection = Connection {
+        client,
         stream,
         inbox: Inbox::new(&port.budget, port.config.max_request_bytes),
         input: Input::Open(winding_down),
@@ -65,6 +68,12 @@ where
         requests: Requests::new(&session),
         upkeep: None,
         quiet_for: Duration::ZERO,
+        forsaken_for: Duration::ZERO,
+        idle: port.config.idle_timeout.map(|limit| Idle {
+            limit,
+            since: Instant::now(),
+            timer: Box::pin(sleep(limit)),
+        }),
         debt: None,
         bytes_since_yield: 0,
     };
@@ -91,6 +100,7 @@ enum Backlog {
 }
 
 struct Connection<'a, S> {
+    client: SocketAddr,
     stream: S,
     inbox: Inbox,
     input: Input,
@@ -101,8 +111,19 @@ struct Connection<'a, S> {
     upkeep: Option<Pin<Box<Sleep>>>,
     /// How long no byte has moved, to within a period of upkeep.
     quiet_for: Duration,
+    /// How long it has only waited for locks since its input was closed, likewise.
+    forsaken_for: Duration,
+    idle: Option<Idle>,
     debt: Option<Debt>,
     bytes_since_yield: usize,
+}
+
+struct Idle {
+    limit: Duration,
+    /// When a byte last moved, or a request was seen to be under way.
+    since: Instant,
+    /// It may be set for too early a time, so that traffic need not touch it.
+    timer: Pin<Box<Sleep>>,
 }
 
 /// What a client must send or read, because others want the memory that the node holds for it.
@@ -136,14 +157,45 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
                 return Poll::Ready(Ok(()));
             }
         }
+        self.poll_upkeep(cx)?;
+        self.wind_down_if_due();
         if let Input::Closed(ending) = &mut self.input
             && self.backlog == Backlog::Taken
             && self.requests.are_all_sent()
         {
             return Poll::Ready(Err(std::mem::replace(ending, Ending::Finished)));
         }
-        self.poll_upkeep(cx)?;
+        self.poll_idle(cx)?;
         Poll::Pending
+    }
+
+    #[inline]
+    fn wind_down_if_due(&mut self) {
+        // A loss is told at once, since a client that does not read keeps its connection for some seconds more.
+        if let Some(reason) = self.requests.loss()
+            && matches!(self.input, Input::Open(_))
+        {
+            warn!(client = %self.client, reason, "closing a client connection whose continuous query has lost events");
+            self.requests.session.port.metrics.count_dropped(Dropped::EventsLost);
+            self.input = Input::Closed(Ending::EventsLost);
+        }
+        if matches!(self.input, Input::Closed(_)) && self.backlog == Backlog::Taken {
+            self.requests.wind_down();
+        }
+    }
+
+    fn poll_idle(&mut self, cx: &mut Context) -> Result<(), Ending> {
+        let Some(Idle { limit, since, timer }) = &mut self.idle else { return Ok(()) };
+        while timer.as_mut().poll(cx).is_ready() {
+            if self.requests.any_running() || self.inbox.awaits_memory() {
+                *since = Instant::now();
+            }
+            match limit.saturating_sub(since.elapsed()) {
+                Duration::ZERO => return Err(Ending::Idle(*limit)),
+                left => timer.set(sleep(left)),
+            }
+        }
+        Ok(())
     }
 
     /// At most one read and one write. Returns whether another turn could get anything done.
@@ -155,6 +207,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             self.inbox.end_batch();
         }
         self.requests.collect(cx);
+        self.wind_down_if_due();
         let mut written = 0;
         if self.requests.outbox.unsent_bytes() > 0
             && let Poll::Ready(result) = self.requests.outbox.poll_send(cx, &mut self.stream)
@@ -166,6 +219,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             self.bytes_since_yield += read + written;
             if let Some(debt) = &mut self.debt {
                 debt.paid += read + written;
+            }
+            if let Some(idle) = &mut self.idle {
+                idle.since = Instant::now();
             }
         }
         Ok(match self.backlog {
@@ -218,14 +274,24 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
                 return Ok(());
             }
             self.upkeep = None;
-            let limit = self.requests.session.port.config.stall_timeout;
-            if awaits_client && self.quiet_for >= limit {
-                return Err(Ending::Stalled(limit));
-            }
+            self.check_patience(awaits_client)?;
             self.quiet_for = if awaits_client { self.quiet_for + UPKEEP_PERIOD } else { Duration::ZERO };
             self.inbox.trim();
             self.requests.trim();
             self.debt = if awaits_client { self.next_debt()? } else { None };
+        }
+    }
+
+    fn check_patience(&mut self, awaits_client: bool) -> Result<(), Ending> {
+        let config = &self.requests.session.port.config;
+        let is_forsaken = matches!(self.input, Input::Closed(_)) && self.requests.only_wait_for_locks();
+        self.forsaken_for = if is_forsaken { self.forsaken_for + UPKEEP_PERIOD } else { Duration::ZERO };
+        match self.input {
+            _ if self.forsaken_for > config.drain_timeout => Err(Ending::Forsaken),
+            _ if !awaits_client => Ok(()),
+            Input::Closed(Ending::EventsLost) if self.quiet_for >= config.hoarding_timeout => Err(Ending::EventsLost),
+            _ if self.quiet_for >= config.stall_timeout => Err(Ending::Stalled(config.stall_timeout)),
+            _ => Ok(()),
         }
     }
 
@@ -249,193 +315,6 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             return Err(Ending::Hoarding(debt.age));
         }
         Ok(Some(debt))
-    }
-}
-
-/// What has to be remembered of a request in order to answer it.
-#[derive(Clone, Copy)]
-struct Ticket {
-    id: i64,
-    op: Op,
-    received: Instant,
-    bytes: usize,
-    /// Its part of `Requests::charged`.
-    charge: usize,
-}
-
-struct Running<'a> {
-    ticket: Ticket,
-    answer: BoxFuture<'a, ChargedAnswer>,
-}
-
-impl Future for Running<'_> {
-    type Output = (Ticket, ChargedAnswer);
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Self::Output> {
-        self.answer.as_mut().poll(cx).map(|answer| (self.ticket, answer))
-    }
-}
-
-/// The requests of a connection, from being started until the socket has taken their replies.
-struct Requests<'a> {
-    session: &'a Session<'a>,
-    recent_cache: RecentCache,
-    running: FuturesUnordered<Running<'a>>,
-    /// Answers that wait for room in the outbox. Running requests are polled regardless, since others may wait on them.
-    answered: VecDeque<(Ticket, ChargedAnswer)>,
-    /// The bytes of the requests in `running` and `answered`.
-    bytes_in_flight: usize,
-    /// The memory that they take, unless they have grants of their own. It may pass the grant by one request.
-    charged: usize,
-    grant: Grant,
-    forecast: Forecast,
-    outbox: Outbox,
-    tally: Tally,
-}
-
-impl<'a> Requests<'a> {
-    fn new(session: &'a Session<'a>) -> Self {
-        Self {
-            session,
-            recent_cache: RecentCache::default(),
-            running: FuturesUnordered::new(),
-            answered: VecDeque::new(),
-            bytes_in_flight: 0,
-            charged: 0,
-            grant: session.port.budget.batches.nothing(),
-            forecast: Forecast::default(),
-            outbox: Outbox::new(session.port, session.protocol.version),
-            tally: Tally::default(),
-        }
-    }
-
-    #[inline]
-    fn has_room(&self) -> bool {
-        let (config, in_flight) = (&self.session.port.config, self.running.len() + self.answered.len());
-        self.outbox.has_room()
-            && self.charged <= self.grant.bytes()
-            && self.bytes_in_flight + self.forecast.bytes_for(in_flight) < config.max_bytes_in_flight
-            && in_flight < config.max_requests_in_flight
-    }
-
-    fn are_all_sent(&self) -> bool {
-        self.running.is_empty() && self.answered.is_empty() && self.outbox.unsent_bytes() == 0
-    }
-
-    fn begin_batch(&mut self) -> Moment {
-        self.observe_topology();
-        self.session.grid().now()
-    }
-
-    fn observe_topology(&mut self) {
-        self.outbox.observe_topology(self.session.grid().metadata().topology);
-    }
-
-    #[inline]
-    fn start(&mut self, request: Request, received: Instant, now: Moment) {
-        let Request { code, id, body, grant } = request;
-        let (session, op) = (self.session, Op::from_code(code));
-        let bytes = body.as_ref().map_or(0, |body| body.len());
-        let started = match (body, single_key::Shape::of(op)) {
-            (Ok(body), Some(shape)) => shape.start(session, &mut self.recent_cache, now, body, &mut self.outbox, id),
-            (Ok(_), None) if op == Op::Unsupported => Err(op::refusal(code)),
-            (Ok(body), None) => Ok(Some(session.start(op, body))),
-            (Err(TooLarge { bytes, limit }), _) => {
-                let cause =
-                    if limit < session.port.config.max_request_bytes { ", as this node has little memory" } else { "" };
-                Err(Failure::invalid(format!("The request has {bytes} bytes; the limit is {limit}{cause}")))
-            }
-        };
-        match started {
-            Ok(None) => self.tally.note(op as usize, received),
-            Ok(Some(answer)) => self.run(Ticket { id, op, received, bytes, charge: REQUEST_BYTES }, answer, grant),
-            Err(failure) => self.answer(Ticket { id, op, received, bytes, charge: 0 }, Err(failure)),
-        }
-    }
-
-    fn run(&mut self, mut ticket: Ticket, mut answer: BoxFuture<'a, ChargedAnswer>, grant: Option<Grant>) {
-        match grant {
-            Some(grant) => answer = Box::pin(async move { (answer.await, grant).0 }),
-            None => ticket.charge += ticket.bytes,
-        }
-        self.bytes_in_flight += ticket.bytes;
-        self.charged += ticket.charge;
-        self.running.push(Running { ticket, answer });
-        if self.charged > self.grant.bytes() {
-            self.grant.try_grow(self.charged.next_power_of_two());
-        }
-    }
-
-    /// Polls the running requests, and moves as many answers to the outbox as it has room for.
-    fn collect(&mut self, cx: &mut Context) {
-        if !self.running.is_empty() {
-            // Tokio's budget would split one batch of answers over many writes. Our own limits bound this loop.
-            let drain = tokio::task::unconstrained(poll_fn(|cx| {
-                while let Poll::Ready(Some(answered)) = self.running.poll_next_unpin(cx) {
-                    self.forecast.observe(answered.1.as_ref().map_or(0, |charged| charged.reply.bytes()));
-                    self.answered.push_back(answered);
-                }
-                Poll::Ready(())
-            }));
-            let _ = pin!(drain).poll(cx);
-        }
-        if !self.answered.is_empty() {
-            // A request may have waited out a failover, and its reply should say so.
-            self.observe_topology();
-            while self.outbox.has_room()
-                && let Some((ticket, answer)) = self.answered.pop_front()
-            {
-                self.bytes_in_flight -= ticket.bytes;
-                self.charged -= ticket.charge;
-                self.answer(ticket, answer);
-            }
-        }
-        self.tally.report(&self.session.port.metrics);
-    }
-
-    fn answer(&mut self, ticket: Ticket, answer: ChargedAnswer) {
-        match answer {
-            Ok(charged) => self.outbox.deliver(ticket.id, charged),
-            Err(failure) => {
-                debug!(op = ticket.op.name(), error = &*failure.message, "a client request failed");
-                self.session.port.metrics.count_error(ticket.op as usize);
-                self.outbox.fail(ticket.id, &failure);
-            }
-        }
-        self.tally.note(ticket.op as usize, ticket.received);
-    }
-
-    fn waiting_replies(&self) -> impl Iterator<Item = &Charged> {
-        self.answered.iter().filter_map(|(_, answer)| answer.as_ref().ok())
-    }
-
-    /// All that is ready for the client to read.
-    fn reply_bytes(&self) -> usize {
-        self.outbox.unsent_bytes() + self.waiting_replies().map(|charged| charged.reply.bytes()).sum::<usize>()
-    }
-
-    fn grants(&self) -> impl Iterator<Item = &Grant> {
-        let waiting = self.waiting_replies().filter_map(|charged| charged.grant.as_ref());
-        waiting.chain(self.outbox.grants()).chain([&self.grant])
-    }
-
-    /// Whether anything is held that an idle connection should not hold.
-    fn needs_upkeep(&self) -> bool {
-        self.outbox.has_grown()
-            || self.answered.capacity() > 0
-            || self.recent_cache.is_some()
-            || self.grant.bytes() > 0
-            || self.session.resources.any_open()
-    }
-
-    fn trim(&mut self) {
-        self.outbox.trim();
-        self.answered.shrink_to_fit();
-        self.grant.set(self.charged.min(self.grant.bytes()));
-        self.session.resources.close_abandoned(self.session.port.config.hoarding_timeout);
-        self.tally = Tally::default();
-        // The handle would keep a destroyed cache from being freed.
-        self.recent_cache = RecentCache::default();
     }
 }
 

@@ -1,6 +1,7 @@
 //! The error reply to one request. Clients and their tests match on some of Ignite's texts, so those are kept.
 
-use firesteel_grid::Error as GridError;
+use firesteel_grid::{Abort, Error as GridError};
+use firesteel_metadata::MAX_NAME_BYTES;
 
 use crate::budget::NeverFits;
 
@@ -15,6 +16,7 @@ pub(crate) enum Status {
     InvalidCache = 1002,
     TooManyCursors = 1010,
     NoSuchResource = 1011,
+    TooManyTransactions = 1020,
     NoSuchTransaction = 1021,
 }
 
@@ -39,9 +41,19 @@ impl Failure {
         Self::new(Status::Unsupported, format!("This version of Firesteel does not support {feature}"))
     }
 
+    pub fn needs_classes(feature: &str) -> Self {
+        let message = format!("Firesteel does not support {feature}, which need Java or .NET classes on the server");
+        Self::new(Status::Unsupported, message)
+    }
+
     pub fn invalid_cache(reason: impl std::fmt::Display) -> Self {
         Self::new(Status::InvalidCache, format!("Invalid cache configuration: {reason}"))
     }
+}
+
+/// As much of a name as a message may repeat. An error has to be small, since it gets no grant.
+pub(super) fn shortened(name: &str) -> &str {
+    &name[..name.floor_char_boundary(MAX_NAME_BYTES)]
 }
 
 impl From<firesteel_binary::Error> for Failure {
@@ -70,6 +82,16 @@ impl From<GridError> for Failure {
                 format!("Failed to start cache (a cache with the same name is already started): {name}"),
             ),
             GridError::InvalidCache(reason) => Self::invalid_cache(reason),
+            GridError::NotTransactional(_) => {
+                Self::invalid(format!("Transaction spans operations on atomic cache: {error}"))
+            }
+            GridError::RolledBack { cause: Abort::TimedOut(_), .. } => {
+                Self::invalid(format!("Cache transaction timed out: {error}"))
+            }
+            GridError::TooManyTransactions => Self::new(Status::TooManyTransactions, error.to_string()),
+            GridError::RolledBack { cause: Abort::Conflict(_), .. } => {
+                Self::invalid(format!("Failed to prepare transaction: {error}"))
+            }
             other => Self::new(Status::Failed, other.to_string()),
         }
     }

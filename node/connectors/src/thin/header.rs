@@ -6,7 +6,7 @@ use bytes::Bytes;
 use firesteel_binary::{Reader, code};
 use firesteel_metadata::{ExpiryPolicy, Lifetime};
 
-use super::failure::{Failure, Status};
+use super::failure::Failure;
 use crate::encode::Encode;
 
 /// Asks for complex objects in binary form, which is the only form that we have.
@@ -23,6 +23,8 @@ pub(super) struct CacheHeader {
     pub cache_id: i32,
     /// Replaces the cache's own policy for this request.
     pub expiry: Option<ExpiryPolicy>,
+    /// pyignite names its transaction in every request, also in those that are no part of one.
+    pub transaction: Option<i32>,
 }
 
 impl CacheHeader {
@@ -30,22 +32,19 @@ impl CacheHeader {
     pub fn read(body: &mut Reader) -> Result<Self, Failure> {
         let cache_id = body.i32()?;
         match body.u8()? & !KEEP_BINARY {
-            0 => Ok(Self { cache_id, expiry: None }),
-            flags => Ok(Self { cache_id, expiry: read_extras(flags, body)? }),
+            0 => Ok(Self { cache_id, expiry: None, transaction: None }),
+            flags => Self::read_extras(cache_id, flags, body),
         }
     }
-}
 
-fn read_extras(flags: u8, body: &mut Reader) -> Result<Option<ExpiryPolicy>, Failure> {
-    if flags & !(IN_TRANSACTION | WITH_EXPIRY) != 0 {
-        return Err(Failure::invalid(format!("Unknown flags in the cache header: {flags:#04x}")));
+    fn read_extras(cache_id: i32, flags: u8, body: &mut Reader) -> Result<Self, Failure> {
+        if flags & !(IN_TRANSACTION | WITH_EXPIRY) != 0 {
+            return Err(Failure::invalid(format!("Unknown flags in the cache header: {flags:#04x}")));
+        }
+        let expiry = (flags & WITH_EXPIRY != 0).then(|| read_expiry(body)).transpose()?;
+        let transaction = (flags & IN_TRANSACTION != 0).then(|| body.i32()).transpose()?;
+        Ok(Self { cache_id, expiry, transaction })
     }
-    let expiry = (flags & WITH_EXPIRY != 0).then(|| read_expiry(body)).transpose()?;
-    if flags & IN_TRANSACTION != 0 {
-        // None can be started, so none can be found.
-        return Err(Failure::new(Status::NoSuchTransaction, format!("Transaction with id {} not found.", body.i32()?)));
-    }
-    Ok(expiry)
 }
 
 pub(super) fn read_expiry(body: &mut Reader) -> Result<ExpiryPolicy, Failure> {

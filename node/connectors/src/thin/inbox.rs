@@ -31,6 +31,7 @@ pub(super) struct Request<'a> {
 }
 
 /// A request whose body is being thrown away.
+#[derive(Clone, Copy)]
 pub(super) struct TooLarge {
     pub bytes: usize,
     pub limit: usize,
@@ -52,6 +53,7 @@ pub(super) struct Inbox {
     /// Twice the capacity of a grown buffer, since a request is copied out of it before anything else pays for it.
     grant: Grant,
     large_requests: Arc<Pool>,
+    batches: Arc<Pool>,
     large: Large,
 }
 
@@ -74,6 +76,7 @@ impl Inbox {
             peak: 0,
             grant: budget.batches.nothing(),
             large_requests: budget.requests.clone(),
+            batches: budget.batches.clone(),
             large: Large::None,
         }
     }
@@ -108,7 +111,19 @@ impl Inbox {
         } else if self.buffer.len() == capacity {
             // Whole requests were taken before this read, and `next` has checked the length of this one.
             let bytes = self.buffer.len() + self.missing_bytes();
-            self.large = Large::Waiting(self.large_requests.clone().take(bytes).boxed());
+            self.large = Large::Waiting(self.grant_for(bytes));
+        }
+    }
+
+    /// A request of moderate size does not queue behind a huge one that is half sent, if the other pool has the room.
+    fn grant_for(&self, bytes: usize) -> BoxFuture<'static, Grant> {
+        let (mut own, mut borrowed) = (self.large_requests.nothing(), self.batches.nothing());
+        if !own.is_awaited() && own.try_set(bytes) {
+            std::future::ready(own).boxed()
+        } else if borrowed.try_grow(bytes) {
+            std::future::ready(borrowed).boxed()
+        } else {
+            self.large_requests.clone().take(bytes).boxed()
         }
     }
 
@@ -165,7 +180,11 @@ impl Inbox {
 
     /// Whether a request has begun to arrive, has not been taken, and does not wait for memory.
     pub fn is_mid_request(&self) -> bool {
-        (self.start < self.buffer.len() || self.to_discard > 0) && !matches!(self.large, Large::Waiting(_))
+        (self.start < self.buffer.len() || self.to_discard > 0) && !self.awaits_memory()
+    }
+
+    pub fn awaits_memory(&self) -> bool {
+        matches!(self.large, Large::Waiting(_))
     }
 
     pub fn grants(&self) -> impl Iterator<Item = &Grant> {
@@ -224,7 +243,7 @@ mod tests {
             let limit = 4000;
             let bodies: Vec<_> = (0..).zip(sizes).map(|(id, size)| (id, vec![id as u8; size])).collect();
             let stream: Vec<u8> = bodies.iter().flat_map(|(id, body)| frame(*id, body)).collect();
-            let budget = Budget::new(budget);
+            let budget = Budget::new(budget, 0);
             let (mut inbox, mut seen) = (Inbox::new(&budget, limit), Vec::new());
             for (index, chunk) in stream.chunks(fragment).enumerate() {
                 feed(&mut inbox, chunk, &mut seen);
@@ -244,7 +263,7 @@ mod tests {
 
     #[test]
     fn a_claimed_length_allocates_nothing() {
-        let mut inbox = Inbox::new(&Budget::new(usize::MAX / 2), 1 << 30);
+        let mut inbox = Inbox::new(&Budget::new(usize::MAX / 2, 0), 1 << 30);
         let claim = [&(1_i32 << 29).to_le_bytes()[..], &[0; 100]].concat();
         feed(&mut inbox, &claim, &mut Vec::new());
         feed(&mut inbox, &[0; 100], &mut Vec::new());
@@ -254,7 +273,7 @@ mod tests {
 
     #[test]
     fn the_buffer_shrinks_once_idle() {
-        let mut inbox = Inbox::new(&Budget::new(1 << 30), 1 << 30);
+        let mut inbox = Inbox::new(&Budget::new(1 << 30, 0), 1 << 30);
         feed(&mut inbox, &frame(1, &vec![0; 1 << 20]), &mut Vec::new());
         inbox.trim();
         assert!(inbox.has_grown(), "it was in use during the period that just ended");

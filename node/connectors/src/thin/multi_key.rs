@@ -1,22 +1,24 @@
-//! The operations on a list of keys. Each key is atomic by itself; the list is not.
-//!
-//! The whole list is checked before any of it runs, so that a malformed request changes nothing. It then goes to the
-//! grid a slice at a time, because an operation takes far more memory than its few bytes on the wire.
+//! The operations on a list of keys. Each key is atomic by itself. So is a list of puts or removals on a transactional
+//! cache, which therefore goes to the grid in one piece; any other goes a slice at a time.
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
-use firesteel_binary::{Reader, canonical_key};
-use firesteel_grid::{Action, Cache, Condition, Grid, KeyOp, Outcome, Want};
-use firesteel_metadata::ExpiryPolicy;
+use firesteel_binary::Reader;
+use firesteel_grid::{Cache, KeyOp, Outcome};
 
+use super::caches;
 use super::failure::Failure;
-use super::header::{CacheHeader, read_key, read_value, share};
+use super::header::CacheHeader;
+use super::key_list::{KeyList, OP_BYTES, Verb};
+use super::lock_waits::is_transactional;
 use super::reply::{ENVELOPE_BYTES, Parts, Reply};
-use super::session::Answer;
+use super::session::{Answer, Session};
+use super::transactions::{Turn, reserve};
 use crate::budget::{Budget, Room};
 use crate::encode::set_i32;
+use crate::server::Port;
 
 /// Enough to spread a round trip thinly over its keys.
 const KEYS_PER_SLICE: usize = 4096;
@@ -24,20 +26,8 @@ const KEYS_PER_SLICE: usize = 4096;
 const KEYS_PER_GET_SLICE: usize = 256;
 /// What a slice is meant to take at most. A node with little memory takes less.
 const MAX_SLICE_BYTES: usize = 4 << 20;
-/// About what the grid takes for each operation of a slice.
-const OP_BYTES: usize = 512;
-/// The same for each key that a get remembers.
+/// About what a get takes for each key that it remembers.
 const REMEMBERED_KEY_BYTES: usize = 64;
-/// A get has to remember its keys, to answer each only once.
-const MAX_KEYS_PER_GET: usize = 1 << 20;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Verb {
-    Get,
-    Contains,
-    Put,
-    Remove,
-}
 
 /// How large the values are that a connection gets, which sizes its next slice. It begins at a slice of one key, and
 /// falls by at most three quarters with each.
@@ -54,75 +44,54 @@ fn slice_bytes(largest_reply: usize) -> usize {
     MAX_SLICE_BYTES.min(largest_reply / 32)
 }
 
-/// The part of a checked list that has not run yet.
-#[derive(Clone)]
-struct KeyList<'a> {
-    request: &'a Bytes,
-    body: Reader<'a>,
-    left: usize,
+/// The length of slices that bring no values back.
+fn keys_per_slice(room: &Room) -> usize {
+    (slice_bytes(room.largest()) / OP_BYTES).clamp(1, KEYS_PER_SLICE)
+}
+
+/// A cache, and the request's turn in its transaction if it has one.
+struct Target<'a> {
+    cache: Cache,
+    turn: Option<Turn<'a>>,
+}
+
+impl Target<'_> {
+    async fn execute_all(&mut self, ops: Vec<KeyOp<Bytes>>) -> Result<Vec<Outcome<Bytes>>, Failure> {
+        match &mut self.turn {
+            Some(turn) => turn.execute_all(&self.cache, ops).await,
+            None => Ok(self.cache.execute_all(ops).await?),
+        }
+    }
+}
+
+async fn open<'a, 'r>(
+    session: &Session<'a>,
+    request: &'r Bytes,
     verb: Verb,
-    expiry: Option<ExpiryPolicy>,
+) -> Result<(Target<'a>, KeyList<'r>), Failure> {
+    let mut body = Reader::new(request);
+    let CacheHeader { cache_id, expiry, transaction } = CacheHeader::read(&mut body)?;
+    let list = KeyList::check(request, body, verb, expiry)?;
+    let turn = match transaction {
+        Some(_) if verb == Verb::Clear => return Err(caches::clear_in_transaction()),
+        Some(id) => Some(session.transactions.turn(id).await?),
+        None => None,
+    };
+    Ok((Target { cache: caches::find(session.grid(), cache_id).await?, turn }, list))
 }
 
-impl<'a> KeyList<'a> {
-    async fn open(grid: &Grid, request: &'a Bytes, verb: Verb) -> Result<(Cache, Self), Failure> {
-        let mut body = Reader::new(request);
-        let CacheHeader { cache_id, expiry } = CacheHeader::read(&mut body)?;
-        let left = body.count()?;
-        if verb == Verb::Get && left > MAX_KEYS_PER_GET {
-            return Err(Failure::invalid(format!("One request may get {MAX_KEYS_PER_GET} keys, not {left}")));
+pub(super) async fn get_all(session: &Session<'_>, request: &Bytes, room: &mut Room<'_>, size: &ValueSize) -> Answer {
+    let (mut target, list) = open(session, request, Verb::Get).await?;
+    // The locks come first, so that no room is held during the wait for them. The transaction remembers the values.
+    if let Some(turn) = target.turn.as_mut().filter(|turn| turn.locks_reads()) {
+        let mut list = list.clone();
+        while list.left() > 0 {
+            turn.reserve(list.left().min(KEYS_PER_GET_SLICE) * OP_BYTES).await?;
+            turn.execute_all(&target.cache, list.next_slice(KEYS_PER_GET_SLICE).await?).await?;
         }
-        let mut ahead = body.clone();
-        for _ in 0..left {
-            canonical_key(read_key(&mut ahead)?)?;
-            if verb == Verb::Put {
-                read_value(&mut ahead)?;
-            }
-        }
-        Ok((grid.find_cache(cache_id).await?, Self { request, body, left, verb, expiry }))
     }
-
-    /// Makes room for slices that bring no values back, and returns their length.
-    async fn make_room(&self, room: &mut Room<'_>) -> Result<usize, Failure> {
-        let slice = (slice_bytes(room.largest()) / OP_BYTES).clamp(1, KEYS_PER_SLICE);
-        room.wait_for(slice.min(self.left) * OP_BYTES).await?;
-        Ok(slice)
-    }
-
-    async fn next_slice(&mut self, slice: usize) -> Result<Option<Vec<KeyOp<Bytes>>>, Failure> {
-        if self.left == 0 {
-            return Ok(None);
-        }
-        if self.left > slice {
-            // Slices that this node can finish alone would otherwise follow one another without a pause.
-            tokio::task::yield_now().await;
-        }
-        let count = self.left.min(slice);
-        self.left -= count;
-        (0..count).map(|_| self.next_op()).collect::<Result<_, _>>().map(Some)
-    }
-
-    fn next_op(&mut self) -> Result<KeyOp<Bytes>, Failure> {
-        let key = read_key(&mut self.body)?;
-        // The grid makes every key canonical. A get also compares its keys, and answers with them.
-        let key = share(self.request, if self.verb == Verb::Get { canonical_key(key)? } else { key.into() });
-        let action = match self.verb {
-            Verb::Get => Action::Get,
-            Verb::Contains => Action::Contains,
-            Verb::Put => {
-                let value = share(self.request, read_value(&mut self.body)?);
-                Action::Write { when: Condition::Always, value: Some(value), want: Want::Applied }
-            }
-            Verb::Remove => Action::Write { when: Condition::Present, value: None, want: Want::Applied },
-        };
-        Ok(KeyOp { key, action, expiry: self.expiry })
-    }
-}
-
-pub(super) async fn get_all(grid: &Grid, request: &Bytes, room: &mut Room<'_>, size: &ValueSize) -> Answer {
-    let (cache, list) = KeyList::open(grid, request, Verb::Get).await?;
     loop {
-        match gather(&cache, list.clone(), room, size).await? {
+        match gather(&mut target, list.clone(), room, size).await? {
             Gathered::All(reply) => return Ok(reply),
             // Doubling bounds the attempts, however wrong the guesses are.
             Gathered::Outgrown { guess } => room.wait_for(guess.max(2 * room.bytes()).min(room.largest())).await?,
@@ -139,12 +108,12 @@ enum Gathered {
 }
 
 async fn gather(
-    cache: &Cache,
+    target: &mut Target<'_>,
     mut list: KeyList<'_>,
     room: &mut Room<'_>,
     size: &ValueSize,
 ) -> Result<Gathered, Failure> {
-    let (keys, slice_bytes) = (list.left, slice_bytes(room.largest()));
+    let (keys, slice_bytes) = (list.left(), slice_bytes(room.largest()));
     let remembered = keys * REMEMBERED_KEY_BYTES;
     room.check(remembered)?;
     let outgrown = |bytes: usize, keys_done: usize| {
@@ -153,21 +122,21 @@ async fn gather(
     };
     let mut asked = HashSet::new();
     let (mut payload, mut found) = (Parts::starting_with(vec![0; 4]), 0);
-    while list.left > 0 {
+    while list.left() > 0 {
         let value_bytes = size.0.load(Relaxed);
-        let slice = (slice_bytes / (value_bytes + OP_BYTES)).clamp(1, KEYS_PER_GET_SLICE).min(list.left);
+        let slice = (slice_bytes / (value_bytes + OP_BYTES)).clamp(1, KEYS_PER_GET_SLICE).min(list.left());
         // A guess must not make a reply fail that would fit.
         let expected = remembered + payload.bytes() + slice * (value_bytes + OP_BYTES);
         if !room.fits(expected.min(room.largest())) {
-            return match keys - list.left {
+            return match keys - list.left() {
                 0 => Ok(Gathered::Outgrown { guess: expected }),
                 keys_done => outgrown(payload.bytes(), keys_done),
             };
         }
-        let mut ops = list.next_slice(slice).await?.unwrap_or_default();
+        let mut ops = list.next_slice(slice).await?;
         ops.retain(|op| asked.insert(op.key.clone()));
         let slice_keys: Vec<Bytes> = ops.iter().map(|op| op.key.clone()).collect();
-        let outcomes = slice_keys.into_iter().zip(cache.execute_all(ops).await?);
+        let outcomes = slice_keys.into_iter().zip(target.execute_all(ops).await?);
         let entries: Vec<(Bytes, Bytes)> = outcomes
             .filter_map(
                 |(key, outcome)| if let Outcome::Value(Some(value)) = outcome { Some((key, value)) } else { None },
@@ -179,7 +148,7 @@ async fn gather(
         let bytes = payload.bytes() + sizes.sum::<usize>();
         room.check(remembered + bytes)?;
         if !room.fits(remembered + bytes) {
-            return outgrown(bytes, keys - list.left);
+            return outgrown(bytes, keys - list.left());
         }
         found += entries.len();
         entries.into_iter().for_each(|(key, value)| payload.push_entry(&key, &value));
@@ -188,30 +157,54 @@ async fn gather(
     Ok(Gathered::All(payload.into_reply()))
 }
 
-pub(super) async fn contains_keys(grid: &Grid, request: &Bytes, room: &mut Room<'_>) -> Answer {
-    let (cache, mut list) = KeyList::open(grid, request, Verb::Contains).await?;
-    let slice = list.make_room(room).await?;
-    while let Some(ops) = list.next_slice(slice).await? {
-        if !cache.execute_all(ops).await?.iter().all(|outcome| matches!(outcome, Outcome::Flag(true))) {
+pub(super) async fn contains_keys(session: &Session<'_>, request: &Bytes, room: &mut Room<'_>) -> Answer {
+    let (mut target, mut list) = open(session, request, Verb::Contains).await?;
+    let slice = keys_per_slice(room);
+    while list.left() > 0 {
+        let bytes = slice.min(list.left()) * OP_BYTES;
+        match &mut target.turn {
+            Some(turn) => turn.reserve(bytes).await?,
+            None => room.wait_for(bytes).await?,
+        }
+        let outcomes = target.execute_all(list.next_slice(slice).await?).await?;
+        if !outcomes.iter().all(|outcome| matches!(outcome, Outcome::Flag(true))) {
             return Ok(Reply::Flag(false));
         }
     }
     Ok(Reply::Flag(true))
 }
 
-pub(super) async fn put_all(grid: &Grid, request: &Bytes, room: &mut Room<'_>) -> Answer {
-    write_all(grid, request, room, Verb::Put).await
-}
-
-pub(super) async fn remove_keys(grid: &Grid, request: &Bytes, room: &mut Room<'_>) -> Answer {
-    write_all(grid, request, room, Verb::Remove).await
-}
-
-async fn write_all(grid: &Grid, request: &Bytes, room: &mut Room<'_>, verb: Verb) -> Answer {
-    let (cache, mut list) = KeyList::open(grid, request, verb).await?;
-    let slice = list.make_room(room).await?;
-    while let Some(ops) = list.next_slice(slice).await? {
-        cache.execute_all(ops).await?;
+pub(super) async fn write_all(session: &Session<'_>, request: &Bytes, room: &mut Room<'_>, verb: Verb) -> Answer {
+    let (Target { cache, turn }, mut list) = open(session, request, verb).await?;
+    let keys = list.left();
+    if let Some(mut turn) = turn {
+        turn.reserve(keys * OP_BYTES + request.len()).await?;
+        turn.execute_all(&cache, list.next_slice(keys).await?).await?;
+    } else if is_transactional(&cache) && verb != Verb::Clear {
+        let _grant = reserve(session.port, keys * OP_BYTES).await?;
+        cache.execute_all(list.next_slice(keys).await?).await?;
+    } else {
+        write_each(session.port, &cache, list, room).await?;
     }
     Ok(Reply::Nothing)
+}
+
+/// Never atomic, so the list may be of any length.
+pub(super) async fn write_each(
+    port: &Port,
+    cache: &Cache,
+    mut list: KeyList<'_>,
+    room: &mut Room<'_>,
+) -> Result<(), Failure> {
+    let slice = keys_per_slice(room);
+    let bytes = slice.min(list.left()) * OP_BYTES;
+    // A room must not be held during a wait for a lock.
+    let _grant = match is_transactional(cache) {
+        true => Some(reserve(port, bytes).await?),
+        false => room.wait_for(bytes).await.map(|()| None)?,
+    };
+    while list.left() > 0 {
+        cache.execute_each(list.next_slice(slice).await?).await?;
+    }
+    Ok(())
 }

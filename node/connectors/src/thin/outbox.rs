@@ -28,6 +28,14 @@ const PARTS_PER_WRITE: usize = 16;
 
 const FLAG_ERROR: i16 = 1;
 const FLAG_TOPOLOGY_CHANGED: i16 = 2;
+const FLAG_NOTIFICATION: i16 = 4;
+
+/// What a frame is about.
+#[derive(Clone, Copy)]
+enum Subject {
+    Request(i64),
+    Resource { id: i64, op: i16 },
+}
 
 pub(super) struct Outbox {
     buffer: Vec<u8>,
@@ -109,15 +117,24 @@ impl Outbox {
     /// Encodes a reply that is small, or [fits](Self::fits), or cannot be put off. The grant follows in any case.
     #[inline]
     pub fn reply(&mut self, id: i64, reply: Reply<impl AsRef<[u8]>>) {
-        self.frame(id, None, |out| reply.write(out));
+        self.frame(Subject::Request(id), None, |out| reply.write(out));
     }
 
-    pub fn deliver(&mut self, id: i64, Charged { reply, grant }: Charged) {
+    pub fn deliver(&mut self, id: i64, reply: Charged) {
+        self.send(Subject::Request(id), reply);
+    }
+
+    /// Only for a client whose replies have flags.
+    pub fn notify(&mut self, id: i64, op: i16, payload: Charged) {
+        self.send(Subject::Resource { id, op }, payload);
+    }
+
+    fn send(&mut self, subject: Subject, Charged { reply, grant }: Charged) {
         let fits = self.fits(reply.bytes());
-        let Some(mut grant) = grant.filter(|_| !fits) else { return self.reply(id, reply) };
+        let Some(mut grant) = grant.filter(|_| !fits) else { return self.frame(subject, None, |out| reply.write(out)) };
         let (start, parts) = (self.buffer.len(), reply.into_queue());
         let unsent = parts.iter().map(Vec::len).sum();
-        self.frame(id, None, |_| {});
+        self.frame(subject, None, |_| {});
         let length = self.buffer.len() - start - 4 + unsent;
         set_i32(&mut self.buffer, start, length);
         grant.set(unsent);
@@ -125,22 +142,41 @@ impl Outbox {
     }
 
     pub fn fail(&mut self, id: i64, failure: &Failure) {
+        self.send_failure(Subject::Request(id), failure);
+    }
+
+    pub fn notify_of_failure(&mut self, id: i64, op: i16, failure: &Failure) {
+        self.send_failure(Subject::Resource { id, op }, failure);
+    }
+
+    fn send_failure(&mut self, subject: Subject, failure: &Failure) {
         self.fits(failure.message.len());
-        self.frame(id, Some(failure.status as i32), |out| out.string(&failure.message));
+        self.frame(subject, Some(failure.status as i32), |out| out.string(&failure.message));
     }
 
     #[inline]
-    fn frame(&mut self, id: i64, error_status: Option<i32>, payload: impl FnOnce(&mut Vec<u8>)) {
-        let (version, announcement) = (self.version, self.announcement.take());
+    fn frame(&mut self, subject: Subject, error_status: Option<i32>, payload: impl FnOnce(&mut Vec<u8>)) {
+        let (id, announcement, op) = match subject {
+            Subject::Request(id) => (id, self.announcement.take(), None),
+            Subject::Resource { id, op } => (id, None, Some(op)),
+        };
+        let version = self.version;
         self.buffer.sized(|out| {
             out.i64(id);
             if version < Version::PARTITION_AWARENESS {
                 out.i32(error_status.unwrap_or(0));
             } else {
-                out.i16(error_status.map_or(0, |_| FLAG_ERROR) | announcement.map_or(0, |_| FLAG_TOPOLOGY_CHANGED));
+                out.i16(
+                    error_status.map_or(0, |_| FLAG_ERROR)
+                        | announcement.map_or(0, |_| FLAG_TOPOLOGY_CHANGED)
+                        | op.map_or(0, |_| FLAG_NOTIFICATION),
+                );
                 if let Some(topology) = announcement {
                     out.i64(topology.major);
                     out.i32(topology.minor);
+                }
+                if let Some(op) = op {
+                    out.i16(op);
                 }
                 if let Some(status) = error_status {
                     out.i32(status);

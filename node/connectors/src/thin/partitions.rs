@@ -6,11 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use firesteel_binary::{Reader, name_id};
-use firesteel_grid::Grid;
-use firesteel_metadata::{CacheDescriptor, CacheMode, MAX_CACHES, Metadata, Table, TableId};
+use firesteel_grid::{Error, Grid};
+use firesteel_metadata::{CacheDescriptor, CacheMode, MAX_CACHES, Metadata, Table, TableId, cache_id};
 use uuid::Uuid;
 
+use super::caches;
 use super::failure::Failure;
+use super::nodes::client_address;
+use super::protocol::{Feature, Protocol};
 use super::reply::Reply;
 use super::session::Answer;
 use crate::budget::Room;
@@ -19,7 +22,11 @@ use crate::encode::Encode;
 /// Clients go on asking about caches that were destroyed, so this is well above the number that can exist.
 const MAX_CACHE_IDS: usize = 10 * MAX_CACHES;
 
-pub(super) fn map(grid: &Grid, room: &Room, body: &mut Reader) -> Answer {
+pub(super) fn map(grid: &Grid, protocol: Protocol, room: &Room, body: &mut Reader) -> Answer {
+    let has_data_centres = protocol.features.has(Feature::DataCentres);
+    if has_data_centres {
+        let _clients_data_centre = body.optional_string()?;
+    }
     let count = body.count()?;
     if count > MAX_CACHE_IDS {
         return Err(Failure::invalid(format!("One request may ask about {MAX_CACHE_IDS} caches, not {count}")));
@@ -54,11 +61,31 @@ pub(super) fn map(grid: &Grid, room: &Room, body: &mut Reader) -> Answer {
                     out.list(partitions, Encode::i32);
                 },
             );
+            if has_data_centres {
+                // The map of nearer copies to read from is empty, since only primaries serve reads.
+                out.i32(0);
+            }
         }
         if !without_map.is_empty() {
             out.bool(false);
             out.list(without_map, Encode::i32);
         }
+    }))
+}
+
+/// The deprecated form of the map, for one cache, which names nodes by their addresses.
+pub(super) async fn by_address(grid: &Grid, body: &mut Reader<'_>) -> Answer {
+    let id = cache_id(&caches::named_in(grid, body).await?.config().name);
+    let metadata = grid.metadata();
+    let cache = metadata.caches.get(&id).ok_or(Error::NoSuchCache(id))?;
+    let mut primaries = primaries(&metadata, metadata.table_of(cache), grid.node_uuid());
+    Ok(Reply::encode(|out| {
+        out.list(metadata.live_members(), |out, member| {
+            let address = client_address(&member.identity);
+            out.i32(address.port.into());
+            out.list([&*address.host], Encode::string);
+            out.list(primaries.remove(&member.identity.uuid).unwrap_or_default(), Encode::i32);
+        });
     }))
 }
 

@@ -9,7 +9,7 @@ pub(crate) struct Protocol {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Version(pub i16, pub i16, pub i16);
+pub struct Version(pub i16, pub i16, pub i16);
 
 impl Version {
     pub const OLDEST: Self = Self(1, 0, 0);
@@ -37,22 +37,48 @@ impl fmt::Display for Version {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Feature {
     ClusterStates = 2,
+    /// Only [some connections](super::node_endpoints) get it.
+    Endpoints = 3,
+    ClusterGroups = 4,
     BinaryConfiguration = 8,
     Heartbeat = 11,
     ForceDeactivationFlag = 19,
+    DataCentres = 22,
+    ServiceDescriptors = 9,
+    // These are agreed only so that the node can say why it refuses them. The Java client would name no reason.
+    ComputeTasks = 1,
+    Services = 5,
+    ServiceContexts = 10,
+    EntryProcessors = 17,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Features(u32);
 
 impl Features {
-    const BUILT: [Feature; 4] =
-        [Feature::ClusterStates, Feature::BinaryConfiguration, Feature::Heartbeat, Feature::ForceDeactivationFlag];
+    const BUILT: [Feature; 12] = [
+        Feature::Endpoints,
+        Feature::ClusterGroups,
+        Feature::DataCentres,
+        Feature::ClusterStates,
+        Feature::BinaryConfiguration,
+        Feature::Heartbeat,
+        Feature::ForceDeactivationFlag,
+        Feature::ServiceDescriptors,
+        Feature::ComputeTasks,
+        Feature::Services,
+        Feature::ServiceContexts,
+        Feature::EntryProcessors,
+    ];
 
     /// Those of the offered bits that are built. Clients take our answer as it stands, so it must hold no others.
     pub fn agree(offered: &[u8]) -> Self {
         let offered = Self(offered.iter().take(4).rev().fold(0, |bits, &byte| bits << 8 | u32::from(byte)));
         Self(Self::BUILT.into_iter().filter(|&feature| offered.has(feature)).map(|feature| 1 << feature as u32).sum())
+    }
+
+    pub fn without(self, feature: Feature) -> Self {
+        Self(self.0 & !(1 << feature as u32))
     }
 
     pub fn has(self, feature: Feature) -> bool {

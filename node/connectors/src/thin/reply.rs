@@ -19,6 +19,8 @@ const PART_BYTES: usize = 64 << 10;
 pub(super) enum Reply<B = Bytes> {
     Nothing,
     Flag(bool),
+    /// The id of what has been opened.
+    Resource(i64),
     /// A stored value, or null.
     Value(Option<B>),
     Encoded(Vec<u8>),
@@ -33,7 +35,7 @@ impl<B: AsRef<[u8]>> Reply<B> {
             Self::Value(Some(value)) => value.as_ref().len(),
             Self::Encoded(payload) => payload.len(),
             Self::Parts(parts) => parts.bytes(),
-            Self::Nothing | Self::Flag(_) | Self::Value(None) => 0,
+            Self::Nothing | Self::Flag(_) | Self::Resource(_) | Self::Value(None) => 0,
         }
     }
 
@@ -42,6 +44,7 @@ impl<B: AsRef<[u8]>> Reply<B> {
         match self {
             Self::Nothing => {}
             Self::Flag(flag) => out.bool(flag),
+            Self::Resource(id) => out.i64(id),
             Self::Value(None) => out.push(code::NULL),
             Self::Value(Some(value)) => write_wrapped(out, value.as_ref()),
             Self::Encoded(payload) => out.extend_from_slice(&payload),
@@ -116,13 +119,16 @@ impl Parts {
     }
 
     pub fn push_entry(&mut self, key: &[u8], value: &[u8]) {
-        let bytes = key.len() + value.len() + 2 * ENVELOPE_BYTES;
+        self.push_values(&[key, value]);
+    }
+
+    pub fn push_values(&mut self, values: &[&[u8]]) {
+        let bytes: usize = values.iter().map(|value| value.len() + ENVELOPE_BYTES).sum();
         if self.last.len() + bytes > PART_BYTES {
             self.end_part();
             self.last.reserve_exact(bytes.max(PART_BYTES));
         }
-        write_wrapped(&mut self.last, key);
-        write_wrapped(&mut self.last, value);
+        values.iter().for_each(|value| write_wrapped(&mut self.last, value));
     }
 
     fn end_part(&mut self) {

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::caches;
 use super::failure::Failure;
-use super::reply::{Parts, Reply};
+use super::reply::Parts;
 use super::resources::{Resource, Resources};
 use super::session::Answer;
 use crate::budget::{Grant, Room};
@@ -57,6 +57,20 @@ pub(super) async fn make_room(room: &mut Room<'_>) -> Result<usize, Failure> {
     Ok(small)
 }
 
+/// Waits for what a new cursor may read ahead.
+pub(super) async fn cursor_grant(port: &Port) -> Grant {
+    let pool = port.budget.cursors.clone();
+    let bytes = SMALL_PAGE_BYTES.min(pool.largest / 2);
+    pool.take(bytes).await
+}
+
+pub(super) fn read_page_size(body: &mut Reader) -> Result<usize, Failure> {
+    match body.i32()? {
+        size @ 1.. => Ok(size as usize),
+        size => Err(Failure::invalid(format!("The page size must be above 0, not {size}"))),
+    }
+}
+
 /// The cursor's next page, after `head`.
 async fn page(resources: &Resources, id: i64, mut head: Vec<u8>, room: &mut Room<'_>) -> Answer {
     let cursor = resources.get::<Cursor>(id)?;
@@ -80,20 +94,15 @@ async fn page(resources: &Resources, id: i64, mut head: Vec<u8>, room: &mut Room
 pub(super) async fn open(port: &Port, resources: &Resources, room: &mut Room<'_>, body: &mut Reader<'_>) -> Answer {
     let cache = caches::named_in(&port.grid, body).await?;
     if body.value()? != [code::NULL] {
-        return Err(Failure::unsupported("scan filters, which are Java or .NET code; filter on the client"));
+        return Err(Failure::needs_classes("scan filters"));
     }
-    let page_size = match body.i32()? {
-        size @ 1.. => size as usize,
-        size => return Err(Failure::invalid(format!("The page size must be above 0, not {size}"))),
-    };
+    let page_size = read_page_size(body)?;
     let scope = match (body.i32()?, body.bool()?) {
         (partition @ 0.., _) => ScanScope::Partition(partition),
         (_, true) => ScanScope::Local,
         (_, false) => ScanScope::All,
     };
-    let pool = port.budget.cursors.clone();
-    let bytes = SMALL_PAGE_BYTES.min(pool.largest / 2);
-    let grant = pool.take(bytes).await;
+    let grant = cursor_grant(port).await;
     let scan = cache.scan(scope)?;
     let id = resources.add(Cursor { progress: Progress { scan, grant, used: Instant::now() }.into(), page_size })?;
     // After a failure the client never learns the id, so it could not close the cursor.

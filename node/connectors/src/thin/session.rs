@@ -7,12 +7,17 @@ use firesteel_metadata::IfExists;
 use futures::future::BoxFuture;
 
 use super::failure::Failure;
+use super::key_list::Verb;
 use super::multi_key::ValueSize;
 use super::op::Op;
 use super::protocol::Protocol;
 use super::reply::{Charged, Reply, SMALL_REPLY_BYTES};
 use super::resources::Resources;
-use super::{caches, cluster, multi_key, partitions, scan, types};
+use super::transactions::Transactions;
+use super::{
+    atomic_long, caches, cluster, continuous, multi_key, node_endpoints, nodes, partitions, scan, services, set,
+    set_iterator, streamer, types, wal,
+};
 use crate::budget::{Room, Waiters};
 use crate::encode::Encode;
 use crate::server::Port;
@@ -25,6 +30,8 @@ pub(super) struct Session<'a> {
     pub port: &'a Port,
     pub protocol: Protocol,
     pub resources: Resources,
+    pub set_iterators: set_iterator::Iterators,
+    pub transactions: Transactions<'a>,
     /// Its replies that wait for memory.
     pub waiters: Waiters,
     value_size: ValueSize,
@@ -36,6 +43,8 @@ impl<'a> Session<'a> {
             port,
             protocol,
             resources: Resources::new(port.config.max_cursors),
+            set_iterators: Default::default(),
+            transactions: Transactions::new(port),
             waiters: Waiters::default(),
             value_size: ValueSize::new(&port.budget),
         }
@@ -56,7 +65,8 @@ impl<'a> Session<'a> {
             let reply = self.answer(op, &request, &mut room).await?;
             let bytes = reply.bytes();
             // A scan moves on with each page, and so makes its room first. Any other large reply is to a mere read.
-            if bytes <= SMALL_REPLY_BYTES || matches!(op, Op::Scan | Op::ScanPage) || room.fits(bytes) {
+            let is_page = matches!(op, Op::Scan | Op::ScanPage | Op::SetIterator | Op::SetIteratorPage);
+            if bytes <= SMALL_REPLY_BYTES || is_page || room.fits(bytes) {
                 return Ok(Charged::new(reply, room));
             }
             drop(reply);
@@ -68,15 +78,25 @@ impl<'a> Session<'a> {
         let (grid, protocol, body) = (self.grid(), self.protocol, &mut Reader::new(request));
         match op {
             Op::Heartbeat => Ok(Reply::Nothing),
-            // Idle connections are never closed.
-            Op::GetIdleTimeout => Ok(Reply::encode(|out| out.i64(0))),
+            Op::GetIdleTimeout => {
+                // To a client, 0 means that there is none.
+                let millis = self.port.config.idle_timeout.map_or(0, |timeout| timeout.as_millis().max(1));
+                Ok(Reply::encode(|out| out.i64(millis.try_into().unwrap_or(i64::MAX))))
+            }
 
-            Op::GetAll => multi_key::get_all(grid, request, room, &self.value_size).await,
-            Op::PutAll => multi_key::put_all(grid, request, room).await,
-            Op::ContainsKeys => multi_key::contains_keys(grid, request, room).await,
-            Op::ClearKeys | Op::RemoveKeys => multi_key::remove_keys(grid, request, room).await,
+            Op::GetAll => multi_key::get_all(self, request, room, &self.value_size).await,
+            Op::PutAll => multi_key::write_all(self, request, room, Verb::Put).await,
+            Op::ContainsKeys => multi_key::contains_keys(self, request, room).await,
+            Op::RemoveKeys => multi_key::write_all(self, request, room, Verb::Remove).await,
+            Op::ClearKeys => multi_key::write_all(self, request, room, Verb::Clear).await,
+            Op::StartStreamer => streamer::start(self, request, room).await,
+            Op::StreamData => streamer::add(self, request, room).await,
 
-            Op::Clear | Op::RemoveAll => caches::clear(grid, body).await,
+            Op::StartTransaction => self.transactions.start(body).await,
+            Op::EndTransaction => self.transactions.end(body).await,
+
+            Op::Clear => caches::clear(grid, body).await,
+            Op::RemoveAll => caches::remove_all(self, body).await,
             Op::GetSize => caches::size(grid, body).await,
             Op::LocalPeek => caches::local_peek(grid, body).await,
             Op::GetCacheNames => Ok(caches::names(grid)),
@@ -86,11 +106,45 @@ impl<'a> Session<'a> {
             Op::GetOrCreateCache => caches::create(grid, protocol.version, body, IfExists::Keep).await,
             Op::GetCacheConfiguration => caches::configuration(grid, protocol.version, body).await,
             Op::DestroyCache => caches::destroy(grid, body).await,
-            Op::GetPartitions => partitions::map(grid, room, body),
+            Op::GetNodePartitions => partitions::by_address(grid, body).await,
+            Op::GetPartitions => partitions::map(grid, protocol, room, body),
 
             Op::Scan => scan::open(self.port, &self.resources, room, body).await,
             Op::ScanPage => scan::next_page(&self.resources, room, body).await,
+            Op::Listen => continuous::open(self, body).await,
             Op::CloseResource => self.resources.close(body),
+
+            Op::CreateAtomicLong => Box::pin(atomic_long::create(grid, body)).await,
+            Op::RemoveAtomicLong => atomic_long::remove(grid, body).await,
+            Op::AtomicLongExists => atomic_long::exists(grid, body).await,
+            Op::AtomicLongGet => atomic_long::get(grid, body).await,
+            Op::AtomicLongAddAndGet => atomic_long::add_and_get(grid, body).await,
+            Op::AtomicLongGetAndSet => atomic_long::get_and_set(grid, body).await,
+            Op::AtomicLongCompareAndSet => atomic_long::compare_and_set(grid, body).await,
+            Op::AtomicLongCompareAndSetAndGet => atomic_long::compare_and_set_and_get(grid, body).await,
+
+            // Boxed, or every request's future would be as large as these.
+            Op::GetOrCreateSet => Box::pin(set::get_or_create(grid, body)).await,
+            Op::CloseSet => Box::pin(set::close(grid, room, body)).await,
+            Op::SetExists => Box::pin(set::exists(grid, body)).await,
+            Op::SetSize => Box::pin(set::size(grid, room, body)).await,
+            Op::SetClear => Box::pin(set::clear(grid, room, body)).await,
+            Op::SetAdd => Box::pin(set::on_one(grid, set::Verb::Add, request)).await,
+            Op::SetRemove => Box::pin(set::on_one(grid, set::Verb::Remove, request)).await,
+            Op::SetContains => Box::pin(set::on_one(grid, set::Verb::Contains, request)).await,
+            Op::SetAddAll => Box::pin(set::on_list(grid, set::Verb::Add, request, room)).await,
+            Op::SetRemoveAll => Box::pin(set::on_list(grid, set::Verb::Remove, request, room)).await,
+            Op::SetContainsAll => Box::pin(set::on_list(grid, set::Verb::Contains, request, room)).await,
+            Op::SetRetainAll => Box::pin(set::on_list(grid, set::Verb::Retain, request, room)).await,
+            Op::SetIterator => Box::pin(set_iterator::start(self, room, body)).await,
+            Op::SetIteratorPage => Box::pin(set_iterator::next_page(self, room, body)).await,
+
+            Op::GetNodeIds => nodes::ids(grid, body),
+            Op::GetNodes => nodes::details(grid, body),
+            Op::GetDataCentreNodes => nodes::in_data_centre(grid, body),
+            Op::GetEndpoints => {
+                node_endpoints::answer(&grid.metadata(), grid.cluster().node_id(), &self.port.departures, body)
+            }
 
             Op::GetClassName => types::class_name(grid, body).await,
             Op::PutClassName => types::register_class_name(grid, body).await,
@@ -100,6 +154,11 @@ impl<'a> Session<'a> {
 
             Op::GetClusterState => Ok(cluster::state(grid, protocol)),
             Op::SetClusterState => cluster::set_state(grid, protocol, body).await,
+            Op::GetWalState => wal::state(grid, body).await,
+            Op::SetWalState => wal::set_state(grid, body).await,
+            Op::GetServices => Ok(services::all()),
+            Op::GetService => services::describe(body),
+            Op::GetServiceNodes => services::nodes(body),
 
             Op::Get
             | Op::Put

@@ -5,8 +5,10 @@ use firesteel_binary::Reader;
 use firesteel_grid::{Action, Cache, Condition, KeyOp, Moment, Outcome, Want};
 use futures::future::BoxFuture;
 
+use super::caches;
 use super::failure::Failure;
 use super::header::{CacheHeader, read_key, read_value};
+use super::key_list::OP_BYTES;
 use super::op::Op;
 use super::outbox::Outbox;
 use super::reply::{Charged, Reply, SMALL_REPLY_BYTES};
@@ -36,6 +38,8 @@ pub(super) enum When {
 pub(super) enum Change {
     Put,
     Remove,
+    /// Removes, and tells no listener.
+    Clear,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,7 +52,7 @@ pub(super) enum Tell {
 impl Shape {
     #[inline]
     pub fn of(op: Op) -> Option<Self> {
-        use Change::{Put, Remove};
+        use Change::{Clear, Put, Remove};
         Some(match op {
             Op::Get => Self::Get,
             Op::ContainsKey => Self::Contains,
@@ -59,7 +63,7 @@ impl Shape {
             Op::Replace => Self::Write(When::Present, Put, Tell::Applied),
             Op::GetAndReplace => Self::Write(When::Present, Put, Tell::Previous),
             Op::ReplaceIfEquals => Self::Write(When::Equal, Put, Tell::Applied),
-            Op::ClearKey => Self::Write(When::Present, Remove, Tell::Nothing),
+            Op::ClearKey => Self::Write(When::Present, Clear, Tell::Nothing),
             Op::RemoveKey => Self::Write(When::Present, Remove, Tell::Applied),
             Op::GetAndRemove => Self::Write(When::Present, Remove, Tell::Previous),
             Op::RemoveIfEquals => Self::Write(When::Equal, Remove, Tell::Applied),
@@ -79,7 +83,7 @@ impl Shape {
         id: i64,
     ) -> Result<Option<BoxFuture<'a, ChargedAnswer>>, Failure> {
         let body = &mut Reader::new(body);
-        let CacheHeader { cache_id, expiry } = CacheHeader::read(body)?;
+        let CacheHeader { cache_id, expiry, transaction } = CacheHeader::read(body)?;
         let key = read_key(body)?;
         let (expected, value);
         let action = match self {
@@ -96,14 +100,21 @@ impl Shape {
                     }
                 };
                 value = if change == Change::Put { Some(read_value(body)?) } else { None };
-                let want = if tell == Tell::Previous { Want::Previous } else { Want::Applied };
+                let want = match (change, tell) {
+                    (Change::Clear, _) => Want::Quiet,
+                    (_, Tell::Previous) => Want::Previous,
+                    _ => Want::Applied,
+                };
                 Action::Write { when, value: value.as_deref(), want }
             }
         };
         let op = KeyOp { key, action, expiry };
+        if let Some(transaction) = transaction {
+            return self.start_in_transaction(session, transaction, cache_id, &op).map(Some);
+        }
 
         if recent.as_ref().is_none_or(|(id, _)| *id != cache_id) {
-            *recent = session.grid().cache(cache_id).map(|cache| (cache_id, cache));
+            *recent = caches::known(session.grid(), cache_id).map(|cache| (cache_id, cache));
         }
         // A get that the outbox has no room for is done again the slow way, which can wait.
         let send = |outcome: Outcome<&[u8]>| {
@@ -132,14 +143,14 @@ impl Shape {
     ) -> BoxFuture<'a, ChargedAnswer> {
         // The handle may have been refused because its cache was destroyed, and another of that name may exist by now.
         let (grid, budget) = (session.grid(), &*session.port.budget);
-        let cache = grid.cache(cache_id);
+        let cache = caches::known(grid, cache_id);
         *recent = cache.clone().map(|cache| (cache_id, cache));
         let op = to_owned(op);
         Box::pin(async move {
             let cache = match cache {
                 Some(cache) => cache,
                 // Boxed, so that the rare way does not make every forwarded request's future larger.
-                None => Box::pin(grid.find_cache(cache_id)).await?,
+                None => Box::pin(caches::find(grid, cache_id)).await?,
             };
             if self.takes_value() && budget.replies.is_overdrawn() {
                 Box::pin(budget.replies.clone().take(0)).await;
@@ -159,6 +170,31 @@ impl Shape {
                 _ => Ok(Charged::new(reply, room)),
             }
         })
+    }
+
+    #[inline(never)]
+    fn start_in_transaction<'a>(
+        self,
+        session: &'a Session<'a>,
+        transaction: i32,
+        cache_id: i32,
+        op: &KeyOp<&[u8]>,
+    ) -> Result<BoxFuture<'a, ChargedAnswer>, Failure> {
+        if matches!(self, Self::Write(_, Change::Clear, _)) {
+            return Err(caches::clear_in_transaction());
+        }
+        let value_bytes = if let Action::Write { value: Some(value), .. } = op.action { value.len() } else { 0 };
+        let (bytes, op, budget) = (OP_BYTES + op.key.len() + value_bytes, to_owned(op), &session.port.budget);
+        Ok(Box::pin(async move {
+            let mut turn = session.transactions.turn(transaction).await?;
+            let cache = caches::find(session.grid(), cache_id).await?;
+            // As for a write that takes a value: the read is not done again if its reply finds no room.
+            if (self.takes_value() || matches!(self, Self::Get)) && budget.replies.is_overdrawn() {
+                budget.replies.clone().take(0).await;
+            }
+            turn.reserve(bytes).await?;
+            Ok(Charged::new(self.reply(turn.execute(&cache, op).await?), budget.room(&session.waiters)))
+        }))
     }
 
     /// Whether it is a write that answers with a value. That cannot be read again, so it may overdraw the budget, and
@@ -195,6 +231,7 @@ fn to_owned(op: &KeyOp<&[u8]>) -> KeyOp<Bytes> {
     let action = match &op.action {
         Action::Get => Action::Get,
         Action::Contains => Action::Contains,
+        Action::Add(amount) => Action::Add(*amount),
         Action::Write { when, value, want } => {
             let when = match when {
                 Condition::Always => Condition::Always,

@@ -59,7 +59,7 @@ pub(super) async fn register(grid: &Grid, body: &mut Reader<'_>) -> Answer {
     Ok(Reply::Nothing)
 }
 
-fn read_type(body: &mut Reader) -> Result<BinaryType, Failure> {
+pub(super) fn read_type(body: &mut Reader) -> Result<BinaryType, Failure> {
     let field = |body: &mut Reader| Ok(Field { name: body.string()?.into(), type_code: body.i32()?, id: body.i32()? });
     let enum_value = |body: &mut Reader| Ok(EnumValue { name: body.string()?.into(), ordinal: body.i32()? });
     let schema =

@@ -25,16 +25,42 @@ fn valid_requests() -> Vec<(i16, Vec<u8>)> {
     add(&[1010], &[&cache, &key, &value, &value]);
     add(&[1003, 1012, 1015, 1018], &[&cache, &count(2), &key, &int(1)]);
     add(&[1004], &[&cache, &count(1), &key, &value]);
-    add(&[1013, 1055], &[&cache]);
+    add(&[1013, 1055, 1100], &[&cache]);
     add(&[GET_SIZE], &[&cache, &count(1), &[2]]);
     add(&[1052], &[&string(CACHE)]);
     add(&[1054], &[&config]);
-    add(&[1101], &[&count(1), &cache_id(CACHE)]);
+    add(&[1101], &[&name, &count(1), &cache_id(CACHE)]);
     add(&[SCAN], &[&scan(100)]);
     add(&[3001], &[&[0], &count(5), &name]);
     add(&[3000], &[&[0], &count(5)]);
     add(&[3003], &[&ty]);
     add(&[3002], &[&count(5)]);
+    add(&[TX_START], &[&[0, 0], &60_000_i64.to_le_bytes(), &name]);
+    add(&[PUT], &[&within(ACCOUNTS, &count(1)), &key, &value]);
+    add(&[1003], &[&within(ACCOUNTS, &count(1)), &count(1), &key]);
+    add(&[TX_END], &[&count(1), &[1]]);
+    // Cursor 1 was the scan's.
+    let (streamer, entries) = (2_i64.to_le_bytes(), [&count(2)[..], &key, &value, &int(1), &[NULL]].concat());
+    add(&[8000], &[&cache_id(CACHE), &[1], &count(1), &count(1), &[NULL], &entries]);
+    add(&[8001], &[&streamer, &[8], &entries]);
+    add(&[0], &[&streamer]);
+    add(&[5003, 7003], &[&string(CACHE)]);
+    add(&[2006], &[&header(ACCOUNTS), &count(1), &[0; 8], &[1, NULL]]);
+    add(&[5100], &[&[0; 8], &count(2), &[1, 0], &name, &int(1), &[2, 0, 1]]);
+    add(&[5101], &[&count(1), &[7; 16]]);
+    add(&[5102], &[&[0xFF; 16]]);
+    add(&[5103], &[&name]);
+    add(&[9000], &[&name, &[0; 8], &[1], &count(1), &[2], &count(0), &name]);
+    add(&[9002, 9003], &[&name, &name]);
+    add(&[9004, 9005], &[&name, &name, &[1; 8]]);
+    add(&[9006, 9007], &[&name, &name, &[1; 16]]);
+    add(&[9001], &[&name, &name]);
+    let set = [&name[..], &cache_id("firesteel-sys-set.atomic.partitioned.0.0@n"), &[1]].concat();
+    add(&[9010], &[&name, &[1, 1, 2], &count(0), &name, &[1]]);
+    add(&[9013, 9015, 9017], &[&set, &[1], &value]);
+    add(&[9016, 9018, 9014, 9019], &[&set, &[1], &count(2), &key, &value]);
+    add(&[9022], &[&set, &count(9)]);
+    add(&[9012, 9020, 9021, 9011], &[&set]);
     requests
 }
 
@@ -61,9 +87,10 @@ async fn every_mutated_request_gets_its_reply() {
             let at = random.random_range(..body.len());
             body[at] = if random.random() { random.random() } else { random.random_range(0..40) };
         }
-        client.exchange(op, &[&body]).await;
+        client.send(&request(op, 0, &[&body])).await;
+        while client.reply().await.notification.is_some() {}
     }
-    client.put(1, &int(1)).await;
+    node.connect().await.put(1, &int(1)).await;
 }
 
 #[tokio::test]
@@ -75,7 +102,9 @@ async fn every_op_code_gets_a_reply() {
     }
     assert_fails(client.call(777, &[]).await, 2, "Invalid request op code: 777");
     assert_fails(client.call(2004, &[&[1, 2, 3]]).await, 100, "does not support SQL queries");
-    assert_fails(client.call(4000, &[]).await, 100, "does not support transactions");
+    for op in [1024, 1025, 6000, 7000] {
+        assert_fails(client.call(op, &[]).await, 100, "need Java or .NET classes on the server");
+    }
 }
 
 #[tokio::test]
@@ -84,7 +113,7 @@ async fn senseless_requests_are_told_what_is_wrong() {
     let mut client = node.connect().await;
     let (cache, id, one, minus_one) = (header(CACHE), cache_id(CACHE), int(1), (-1_i32).to_le_bytes());
     let named = |code, value| configuration(&[(0, &string("new")), (code, value)]);
-    let cases: [(i16, &[&[u8]], i32, &str); 16] = [
+    let cases: [(i16, &[&[u8]], i32, &str); 21] = [
         (GET, &[&cache, &[NULL]], 1, "A key cannot be null"),
         (PUT, &[&cache, &one, &[NULL]], 1, "A value cannot be null"),
         (PUT, &[&cache, &one, &[99]], 1, "unknown type code 99"),
@@ -100,6 +129,11 @@ async fn senseless_requests_are_told_what_is_wrong() {
         (1053, &[&named(3, &minus_one)], 1002, "negative"),
         (1053, &[&named(999, &[])], 1002, "property 999"),
         (3000, &[&[0], &count(404)], 1, "Failed to resolve class name"),
+        (TX_START, &[&[2, 0], &[0; 8], &[NULL]], 1, "Unknown transaction concurrency 2"),
+        (TX_START, &[&[0, 3], &[0; 8], &[NULL]], 1, "Unknown transaction isolation 3"),
+        (TX_START, &[&[0, 0], &[0; 8], &string(&"x".repeat(1025))], 1, "label may have 1024 bytes"),
+        (5003, &[&string("other")], 1, "Cache not found: other"),
+        (7002, &[&string("clock")], 1, "Service not found: clock"),
         (5001, &[&[3, 1]], 1, "Unknown cluster state 3"),
     ];
     for (op, parts, status, text) in cases {

@@ -157,6 +157,23 @@ async fn a_half_sent_request_is_closed_only_when_others_wait() {
 }
 
 #[tokio::test]
+async fn a_half_sent_request_that_takes_its_whole_pool_holds_up_no_moderate_one() {
+    let node = filled(NEVER).await;
+    let put = request(PUT, 1, &[&header(CACHE), &int(1), &bytes(&vec![1; 2 * MEBIBYTE - 100])]);
+    let (mut stalled, mut other) = (node.connect().await, node.connect().await);
+    stalled.send(&put[..MEBIBYTE]).await;
+    soon(async {
+        while held(&node) < put.len() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    })
+    .await;
+    other.put(1, &bytes(&vec![2; 200_000])).await;
+    stalled.send(&put[MEBIBYTE..]).await;
+    assert_eq!(stalled.reply().await.answer, Ok(vec![]));
+}
+
+#[tokio::test]
 async fn what_can_never_fit_gets_an_error_and_what_just_fits_is_served() {
     let node = filled(NEVER).await;
     let mut client = node.connect().await;

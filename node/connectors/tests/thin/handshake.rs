@@ -30,7 +30,7 @@ async fn every_version_gets_its_own_layout() {
         assert_eq!(client.call(GET, &[&header(CACHE), &int(1)]).await, Ok(int(minor.into())));
         assert_fails(client.call(GET, &[&header("other"), &int(1)]).await, 1000, "Cache does not exist [cacheId= ");
     }
-    for (offered, agreed) in [(&[0xFF; 9][..], &[4, 9, 8][..]), (&[6], &[4]), (&[], &[])] {
+    for (offered, agreed) in [(&[0xFF; 9][..], &[0x36, 0x0F, 0x4A][..]), (&[5], &[4]), (&[], &[])] {
         let reply = node.dial().await.handshake([1, 7, 0], 2, &bytes(offered)).await;
         assert_eq!(reply, [&[1], &bytes(agreed)[..], &uuid].concat());
     }
@@ -91,7 +91,7 @@ async fn a_full_node_sends_clients_elsewhere_until_one_leaves() {
 async fn a_node_that_has_no_cluster_sends_clients_elsewhere() {
     let silent_seed = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let seeds = Seeds::parse([silent_seed.local_addr().unwrap().to_string()]).unwrap();
-    let node = Node::seeded_by(ThinConfig::default(), |_| seeds).await;
+    let node = Node::seeded_by(Default::default(), ThinConfig::default(), |_| seeds).await;
     let reply = node.dial().await.handshake([1, 2, 0], 2, &[]).await;
     assert!(matches!(refusal(&reply), (_, message, Some(11)) if message.contains("not joined")));
 }

@@ -1,6 +1,8 @@
 use std::time::Duration;
 
+use firesteel_binary::code;
 use firesteel_connectors::ThinConfig;
+use firesteel_grid::{Action, KeyOp};
 
 use crate::support::*;
 
@@ -96,4 +98,43 @@ async fn a_key_that_is_asked_for_many_times_is_answered_once() {
     client.put(1, &value).await;
     let answer = client.call(1003, &[&header(CACHE), &count(10_000), &int(1).repeat(10_000)]).await;
     assert!(answer == Ok([&count(1)[..], &int(1), &value].concat()));
+}
+
+#[tokio::test]
+async fn nesting_past_the_limit_is_refused_and_up_to_it_is_stored() {
+    let node = Node::start().await;
+    let mut client = node.connect().await;
+    let nested = |levels| [[&[code::COLLECTION][..], &count(1), &[1]].concat().repeat(levels), int(1)].concat();
+    client.put(1, &nested(100)).await;
+    for levels in [101, 1_000_000] {
+        assert_fails(
+            client.call(PUT, &[&header(CACHE), &int(1), &nested(levels)]).await,
+            1,
+            "nested more than 100 deep",
+        );
+        assert_fails(client.call(GET, &[&header(CACHE), &nested(levels)]).await, 1, "nested more than 100 deep");
+    }
+    assert_eq!(client.call(GET, &[&header(CACHE), &int(1)]).await, Ok(nested(100)));
+}
+
+#[tokio::test]
+async fn an_idle_connection_is_closed_and_one_that_waits_for_a_lock_is_not() {
+    let node = Node::with(ThinConfig { idle_timeout: Some(Duration::from_secs(2)), ..ThinConfig::default() }).await;
+    let (grid, accounts) = (&node.grid, node.grid.cache(i32::from_le_bytes(cache_id(ACCOUNTS))).unwrap());
+    let holder = grid.begin(Default::default()).unwrap();
+    let lock = KeyOp { key: int(1).into(), action: Action::Get, expiry: None };
+    holder.execute(&accounts, lock).await.unwrap();
+
+    let mut waiting = node.connect().await;
+    waiting.send(&request(PUT, 1, &[&header(ACCOUNTS), &int(1), &int(1)])).await;
+    let (mut beating, mut idle) = (node.connect().await, node.connect().await);
+    assert_eq!(idle.call(2, &[]).await, Ok(2000_i64.to_le_bytes().into()));
+    while node.metric("connections_dropped_total", "idle") == 0.0 {
+        beating.call(HEARTBEAT, &[]).await.unwrap();
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    assert_eq!(idle.frame().await, None);
+    beating.put(1, &int(1)).await;
+    holder.rollback().await;
+    assert_eq!(waiting.reply().await.answer, Ok(vec![]));
 }

@@ -3,7 +3,12 @@
 
 mod bad_requests;
 mod budget;
+mod continuous;
+mod fuzz;
 mod handshake;
 mod limits;
 mod operations;
+mod streamer;
+mod structures;
 mod support;
+mod transactions;

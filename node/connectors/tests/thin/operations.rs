@@ -59,10 +59,10 @@ async fn the_topology_is_announced_first_and_then_once_for_each_change() {
 async fn the_partition_map_lists_every_partition_and_every_cache_asked_for() {
     let node = Node::start().await;
     let ids = [cache_id(CACHE), cache_id("missing"), cache_id(CACHE)].concat();
-    let map = node.connect().await.call(1101, &[&count(3), &ids]).await.unwrap();
+    let map = node.connect().await.call(1101, &[&[code::NULL], &count(3), &ids]).await.unwrap();
     let (high, low) = node.grid.node_uuid().as_u64_pair();
     let partitions: Vec<u8> = (0..PARTITIONS).flat_map(count).collect();
-    let groups: [&[u8]; 14] = [
+    let groups: [&[u8]; 15] = [
         &count(2),
         &[1],
         &count(1),
@@ -74,11 +74,21 @@ async fn the_partition_map_lists_every_partition_and_every_cache_asked_for() {
         &low.to_le_bytes(),
         &count(PARTITIONS),
         &partitions,
+        &count(0),
         &[0],
         &count(1),
         &cache_id("missing"),
     ];
     assert_eq!(map[12..], groups.concat());
+}
+
+#[tokio::test]
+async fn the_deprecated_map_names_the_node_by_its_address() {
+    let node = Node::start().await;
+    let partitions: Vec<u8> = (0..PARTITIONS).flat_map(count).collect();
+    let address = [&count(node.address.port().into())[..], &count(1), &string("127.0.0.1")].concat();
+    let expected = [&count(1)[..], &address, &count(PARTITIONS), &partitions].concat();
+    assert_eq!(node.connect().await.call(1100, &[&header(CACHE)]).await, Ok(expected));
 }
 
 #[tokio::test]
@@ -143,4 +153,32 @@ async fn stopping_answers_what_was_read_and_then_closes() {
         assert_eq!(client.frame().await, None);
     }
     soon(node.serving).await.unwrap();
+}
+
+#[tokio::test]
+async fn an_internal_cache_does_not_exist_for_clients() {
+    let node = Node::start().await;
+    node.grid
+        .create_cache(CacheConfig { internal: true, ..CacheConfig::named("hidden") }, IfExists::Fail)
+        .await
+        .unwrap();
+    let (mut client, hidden) = (node.connect().await, header("hidden"));
+    assert_eq!(client.call(1050, &[]).await, Ok([&count(2)[..], &string(ACCOUNTS), &string(CACHE)].concat()));
+    let rest = [&count(0)[..], &[0; 20]].concat();
+    for (op, rest) in
+        [(GET, &int(1)), (1004, &rest), (1013, &rest), (1019, &rest), (1055, &rest), (1056, &rest), (2006, &rest)]
+    {
+        assert_fails(client.call(op, &[&hidden, rest]).await, 1000, "Cache does not exist");
+    }
+    assert_fails(client.call(1052, &[&string("hidden")]).await, 1002, "is taken by data structures");
+}
+
+#[tokio::test]
+async fn a_memory_only_cache_has_no_log_and_there_are_no_services() {
+    let node = Node::start().await;
+    let mut client = node.connect().await;
+    assert_eq!(client.call(5003, &[&string(CACHE)]).await, Ok(vec![0]));
+    assert_fails(client.call(5002, &[&string(CACHE), &[1]]).await, 1, "persistence is not enabled");
+    assert_fails(client.call(5002, &[&string("other"), &[0]]).await, 1, "Cache doesn't exist: other");
+    assert_eq!(client.call(7001, &[]).await, Ok(count(0).into()));
 }

@@ -6,7 +6,7 @@ use firesteel_binary::{Reader, code, string_hash};
 use firesteel_cluster::{Cluster, ClusterConfig, Seeds};
 use firesteel_connectors::{ThinConfig, ThinServer};
 use firesteel_grid::{Grid, GridConfig, IfExists};
-use firesteel_metadata::{Addresses, CacheConfig, Settings};
+use firesteel_metadata::{Addresses, Atomicity, CacheConfig, Settings};
 use prometheus::{Registry, TextEncoder};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -18,9 +18,13 @@ pub const PUT: i16 = 1001;
 pub const GET_SIZE: i16 = 1020;
 pub const SCAN: i16 = 2000;
 pub const HEARTBEAT: i16 = 1;
+pub const TX_START: i16 = 4000;
+pub const TX_END: i16 = 4001;
 
 /// Every node starts with this cache.
 pub const CACHE: &str = "test";
+/// And with this one, which is transactional.
+pub const ACCOUNTS: &str = "accounts";
 
 /// Turns a hang into a failure, with time to spare for a loaded machine.
 pub async fn soon<T>(future: impl Future<Output = T>) -> T {
@@ -41,13 +45,19 @@ impl Node {
     }
 
     pub async fn with(config: ThinConfig) -> Self {
-        let node = Self::seeded_by(config, |own| Seeds::parse([own.to_string()]).unwrap()).await;
+        Self::on(GridConfig::default(), config).await
+    }
+
+    pub async fn on(grid: GridConfig, config: ThinConfig) -> Self {
+        let node = Self::seeded_by(grid, config, |own| Seeds::parse([own.to_string()]).unwrap()).await;
         soon(node.grid.cluster().joined()).await;
         node.grid.create_cache(CacheConfig::named(CACHE), IfExists::Fail).await.unwrap();
+        let accounts = CacheConfig { atomicity: Atomicity::Transactional, ..CacheConfig::named(ACCOUNTS) };
+        node.grid.create_cache(accounts, IfExists::Fail).await.unwrap();
         node
     }
 
-    pub async fn seeded_by(config: ThinConfig, seeds: impl FnOnce(SocketAddr) -> Seeds) -> Self {
+    pub async fn seeded_by(grid: GridConfig, config: ThinConfig, seeds: impl FnOnce(SocketAddr) -> Seeds) -> Self {
         let peers = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let clients = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (peer, address) = (peers.local_addr().unwrap(), clients.local_addr().unwrap());
@@ -63,7 +73,7 @@ impl Node {
             regions: Default::default(),
             data_of: None,
         });
-        let (grid, registry) = (Grid::start(cluster.unwrap(), GridConfig::default()).unwrap(), Registry::new());
+        let (grid, registry) = (Grid::start(cluster.unwrap(), grid).unwrap(), Registry::new());
         let server = ThinServer::new(grid.clone(), config, &registry).unwrap();
         let (stop, stopped) = oneshot::channel();
         let serving = tokio::spawn(server.serve(clients, async { drop(stopped.await) }));
@@ -117,6 +127,8 @@ pub type Answer = Result<Vec<u8>, (i32, String)>;
 pub struct Reply {
     pub id: i64,
     pub topology: Option<(i64, i32)>,
+    /// Its op code, if it is one. The id is then a resource's.
+    pub notification: Option<i16>,
     pub answer: Answer,
 }
 
@@ -143,18 +155,19 @@ impl Client {
         let id = frame.i64().unwrap();
         let flags = if self.minor >= 4 { frame.i16().unwrap() } else { 1 };
         let topology = (flags & 2 != 0).then(|| (frame.i64().unwrap(), frame.i32().unwrap()));
+        let notification = (flags & 4 != 0).then(|| frame.i16().unwrap());
         let answer = match if flags & 1 != 0 { frame.i32().unwrap() } else { 0 } {
             0 => Ok(frame.rest().to_vec()),
             status => Err((status, frame.string().unwrap().to_owned())),
         };
-        Reply { id, topology, answer }
+        Reply { id, topology, notification, answer }
     }
 
     pub async fn exchange(&mut self, op: i16, parts: &[&[u8]]) -> Reply {
         self.last_id += 1;
         self.send(&request(op, self.last_id, parts)).await;
         let reply = self.reply().await;
-        assert_eq!(reply.id, self.last_id);
+        assert_eq!((reply.id, reply.notification), (self.last_id, None));
         reply
     }
 
@@ -191,6 +204,10 @@ pub fn cache_id(cache: &str) -> [u8; 4] {
 
 pub fn header(cache: &str) -> Vec<u8> {
     [&cache_id(cache)[..], &[0]].concat()
+}
+
+pub fn within(cache: &str, transaction: &[u8]) -> Vec<u8> {
+    [&cache_id(cache)[..], &[2], transaction].concat()
 }
 
 pub fn int(value: i32) -> Vec<u8> {
