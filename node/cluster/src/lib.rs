@@ -26,6 +26,8 @@ mod data_links;
 mod discovery;
 mod election;
 mod error;
+#[doc(hidden)]
+pub mod fuzz;
 mod group;
 mod lease_table;
 mod leases;

@@ -37,6 +37,8 @@ mod discovery;
 mod endpoints;
 mod error;
 mod founding;
+#[doc(hidden)]
+pub mod fuzz;
 mod record;
 
 pub use discovery::KubernetesDiscovery;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::Error;
 
 /// The key of the ConfigMap that holds the record, as JSON. Absent until the first pod enrols.
-const KEY: &str = "record";
+pub const KEY: &str = "record";
 /// The key under which the operator names the pods that have a volume, one on each line. Nodes only read it.
 const VOLUMES_KEY: &str = "volumes";
 const VERSION: u32 = 1;

@@ -12,6 +12,8 @@
 mod create;
 mod error;
 mod format;
+#[doc(hidden)]
+pub mod fuzz;
 mod location;
 mod name;
 mod repository;

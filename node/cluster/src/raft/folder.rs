@@ -29,7 +29,7 @@ const RESERVE_FILE: &str = "group.reserve";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Label {
+pub struct Label {
     format: u32,
     /// It has a default only so that a later format is reported as such, whatever it keeps here.
     #[serde(default)]
