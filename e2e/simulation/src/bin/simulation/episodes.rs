@@ -66,6 +66,7 @@ impl Episode {
         world.count(format!("episode: {self:?}"));
         // In a storm, the last copy may be silent for so long that it is taken for gone.
         world.may_restart_empty = world.setup.restarts_empty && matches!(self, Self::Storm | Self::Disaster);
+        world.workload.ledger.lock().spared.clear();
         match self {
             Self::Storm => storm(world),
             Self::Minority => minority(world),
@@ -116,6 +117,7 @@ fn minority(world: &mut World) -> Result<()> {
     let most = world.setup.backups.min((seats(world) - 1) / 2);
     let mut victims = shuffled_machines(world);
     let survivors = victims.split_off(most);
+    world.workload.ledger.lock().spared.clone_from(&survivors);
     let mut faults = vec![Kill, Kill, LostDisk, Stop, Pause, ClockDrift];
     if world.setup.wiring != Wiring::Loopback {
         faults.extend([PowerCut, PowerCut, Isolation]);
@@ -223,7 +225,7 @@ fn reform_if_needed(world: &mut World, loss: Loss) -> Result<()> {
         for machine in 0..world.machines.len() {
             if loss == Loss::Allowed {
                 // Changes that only the lost voters had are lost with them, so a stale copy may count as in sync.
-                world.workload.ledger.lock().history.close(clock::now());
+                world.workload.ledger.lock().close();
             }
             let outcome = world.call(machine, |grid| async move { grid.cluster().reform().await })?;
             info!(?outcome, "the operator has tried to re-form at {}", name(machine));

@@ -103,7 +103,7 @@ impl<'a> Havoc<'a> {
             Fault::Kill => target.kill().map(|()| Some(Repair::Start(machine)))?,
             Fault::PowerCut => {
                 if self.may_lose_tails && world.setup.storage == Storage::LogOnly {
-                    world.workload.ledger.lock().history.forgive(target.synced_at(), clock::now());
+                    world.workload.ledger.lock().forgive(target.synced_at());
                 }
                 target.cut_power().map(|()| Some(Repair::Start(machine)))?
             }

@@ -3,15 +3,19 @@
 //! Follow a seed. `batch` starts a process for it, in which `os` takes over the clocks and the source of randomness.
 //! The seed picks a cluster (`setup`). Each of its nodes (`process`) has a tokio runtime of its own on a `machine` with
 //! its own clocks and folder, and reaches the others through `host` on a simulated TCP `network`. The scheduler (`world`)
-//! runs one node at a time until it is idle, and jumps to whatever is due next. Clients (`workload`) record what they
-//! see while `episodes` of `faults` go by. After each, the cluster has to become whole and its copies have to agree
-//! (`verdict`); at the end, the library judges the clients' history.
+//! runs one node at a time until it is idle, and jumps to whatever is due next. Clients of single keys (`workload`), of
+//! transactions (`bank`, `teller`) and of events (`audience`) record what they see (`ledger`) while `episodes` of `faults`
+//! go by. After each, the cluster has to become whole and its copies have to agree (`verdict`); at the end, the library
+//! judges the records.
 
+mod audience;
+mod bank;
 mod batch;
 mod clock;
 mod episodes;
 mod faults;
 mod host;
+mod ledger;
 mod log;
 mod machine;
 mod network;
@@ -19,6 +23,8 @@ mod os;
 mod process;
 mod seed;
 mod setup;
+mod teller;
+mod values;
 mod verdict;
 mod workload;
 mod world;
@@ -96,6 +102,12 @@ enum Plant {
     IgnoreEpoch,
     /// A new primary serves without waiting for the old one's lease to end.
     SkipLeaseWait,
+    /// A commit does not check that what it read or locked is still as it was.
+    SkipValidation,
+    /// A participant that has lost its coordinator rolls back, whatever was decided.
+    ForgetDecision,
+    /// A new copy is not given the events that were not yet delivered.
+    LeaveEventsBehind,
 }
 
 impl fmt::Display for Plant {
@@ -149,6 +161,9 @@ fn inside(OneSeed { seed, plant, log }: OneSeed, folder: &Path, anchor: os::Anch
         Some(Plant::AnswerEarly) => planted::plant(Bug::AnswerEarly),
         Some(Plant::IgnoreEpoch) => planted::plant(Bug::IgnoreEpoch),
         Some(Plant::SkipLeaseWait) => planted::plant(Bug::SkipLeaseWait),
+        Some(Plant::SkipValidation) => planted::plant(Bug::SkipValidation),
+        Some(Plant::ForgetDecision) => planted::plant(Bug::ForgetDecision),
+        Some(Plant::LeaveEventsBehind) => planted::plant(Bug::LeaveEventsBehind),
         None => {}
     }
     // A new thread has drawn no random number yet, and its stack does not move with the arguments.

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tracing::info;
 
-use crate::setup::{Setup, Storage, name};
+use crate::setup::{MEMORY_REGION, Setup, Storage, name};
 
 /// Ample for the data of any seed, so that no write is refused for want of memory.
 const REGION_BYTES: u64 = 64 << 20;
@@ -78,8 +78,10 @@ impl Process {
             Storage::Fsync => Some(open(Durability::Fsync)?),
         };
         let backing = disk.clone().map_or(Backing::Refuse, Backing::Persistent);
+        let mut regions = vec![Region::new(DEFAULT_REGION, REGION_BYTES, backing)];
+        regions.extend(disk.is_some().then(|| Region::new(MEMORY_REGION, REGION_BYTES, Backing::Refuse)));
         let config = GridConfig {
-            regions: vec![Region::new(DEFAULT_REGION, REGION_BYTES, backing)],
+            regions,
             rebalance_bytes_per_second: setup.rebalance_bytes_per_second,
             ..GridConfig::default()
         };

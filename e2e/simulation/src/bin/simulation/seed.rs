@@ -3,9 +3,10 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use firesteel_grid::IfExists;
 use firesteel_metadata::{BaselineChange, Command, PARTITIONS};
+use firesteel_replication::planted;
 use firesteel_simulation::{Key, Outcome};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -20,6 +21,8 @@ use crate::verdict::{self, Loss, PATIENCE};
 
 use crate::world::{Tally, World};
 use crate::{host, network};
+
+const FIRST_LISTENERS: usize = 3;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Report {
@@ -39,12 +42,13 @@ pub fn run(seed: u64, folder: &Path) -> Report {
     let world = Box::leak(Box::new(World::new(setup, rng, folder)));
     let outcome = play(world);
 
-    let history = &world.workload.ledger.lock().history;
+    let ledger = &*world.workload.ledger.lock();
     // A wrong answer is the nearer cause of whatever else went wrong.
-    let outcome = history.check().map_err(|violation| anyhow!("{violation}")).and(outcome);
-    let (mut tally, mut trace) = (world.tally.clone(), DefaultHasher::new());
+    let outcome = ledger.check().and(outcome);
+    let (mut tally, mut trace) = (ledger.tally.clone(), DefaultHasher::new());
     network::with(|network| network.trace()).hash(&mut trace);
-    for operation in history.operations() {
+    (&ledger.books, &ledger.feeds).hash(&mut trace);
+    for operation in ledger.history.operations() {
         operation.hash(&mut trace);
         let outcome = match operation.outcome {
             Outcome::Answered { .. } => "answered",
@@ -52,6 +56,14 @@ pub fn run(seed: u64, folder: &Path) -> Report {
             Outcome::Refused => "refused",
         };
         *tally.entry(format!("requests {outcome}")).or_default() += 1;
+    }
+    let (seen, unseen) = ledger.books.doubts();
+    tally.insert("writers of the bank in doubt: later seen".into(), seen as u64);
+    tally.insert("writers of the bank in doubt: never seen".into(), unseen as u64);
+    tally.extend(planted::paths().into_iter().map(|(path, count)| (format!("path: {path}"), count)));
+    if world.setup.banking {
+        let how_far = if ledger.books.is_closed() { "up to an allowed loss" } else { "to the end" };
+        tally.insert(format!("seeds: books checked {how_far}"), 1);
     }
     let Setup { nodes, backups, storage, wiring, .. } = world.setup;
     let kinds = [format!("{nodes} nodes"), format!("{backups} backups"), format!("{storage:?}"), format!("{wiring:?}")];
@@ -71,6 +83,10 @@ fn play(world: &mut World) -> Result<()> {
             episode.run(world)?;
             verdict::settle(world, loss)?;
             verdict::read(world, world.workload.keys(), loss)?;
+            if loss == Loss::Forbidden {
+                verdict::inspect_bank(world)?;
+                verdict::await_events(world)?;
+            }
             verdict::compare_copies(world, loss)?;
             // The checks take time, in which a late command may have taken effect.
             verdict::settle(world, loss)
@@ -84,6 +100,13 @@ fn play(world: &mut World) -> Result<()> {
         reset_lost(world).context("while resetting lost partitions")?;
     }
     verdict::write(world, 0..PARTITIONS as Key)?;
+    verdict::inspect_bank(world)?;
+    if world.setup.banking && world.rng.random_bool(0.3) {
+        verdict::capture_bank(world)?;
+    }
+    verdict::await_events(world)?;
+    world.workload.audience.dismiss(&mut world.machines);
+    verdict::await_release(world, "listeners or events", |stats| stats.listeners + stats.undelivered_event_bytes)?;
     verdict::compare_copies(world, Loss::Forbidden)
 }
 
@@ -100,18 +123,22 @@ fn found(world: &mut World) -> Result<()> {
     }
     verdict::settle(world, Loss::Forbidden)?;
     let seats = draw_baseline(world, (world.setup.nodes - 1).max(1));
-    let config = world.setup.cache();
+    let caches = world.setup.caches();
     world.call(0, |grid| async move {
         grid.change_baseline(BaselineChange::Set, seats).await?;
-        grid.create_cache(config, IfExists::Fail).await
+        for (_, config) in caches {
+            grid.create_cache(config, IfExists::Fail).await?;
+        }
+        anyhow::Ok(())
     })??;
     verdict::settle(world, Loss::Forbidden)?;
+    (0..FIRST_LISTENERS).for_each(|_| world.workload.audience.admit(&mut world.machines));
     verdict::write(world, world.workload.keys())
 }
 
 /// Plays the operator who gives up on what was lost. Stale copies may come back, so the history ends here.
 fn reset_lost(world: &mut World) -> Result<()> {
-    world.workload.ledger.lock().history.close(clock::now());
+    world.workload.ledger.lock().close();
     world.may_restart_empty = true;
     world.call(0, |grid| async move { grid.cluster().propose_everywhere(Command::ResetLost).await })??;
     verdict::settle(world, Loss::Forbidden)

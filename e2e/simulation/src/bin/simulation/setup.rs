@@ -3,13 +3,20 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use firesteel_metadata::{BaselinePolicy, CacheConfig, CacheMode, LossPolicy};
+use firesteel_metadata::{Atomicity, BaselinePolicy, CacheConfig, CacheMode, LossPolicy};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
 use crate::clock::{between, millis};
 
 pub const CACHE: &str = "registers";
+/// The bank's caches. The first shares the registers' partition table, and the second is at least as safe.
+pub const SAVINGS: &str = "savings";
+pub const CHECKING: &str = "checking";
+/// It is less safe than the others, and restarts empty whenever it has to.
+pub const RECEIPTS: &str = "receipts";
+/// Holds the receipts where all else is persistent.
+pub const MEMORY_REGION: &str = "memory";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Storage {
@@ -50,6 +57,13 @@ pub struct Setup {
     pub rebalance_bytes_per_second: u64,
     /// Whether one partition is so large that it moves in several chunks.
     pub bulky: bool,
+    /// Whether there are transactions, and whether there are listeners. Without them writes take other paths.
+    pub banking: bool,
+    pub listening: bool,
+    /// Whether the checking accounts have one backup more, and so a partition table of their own.
+    pub safer_checking: bool,
+    /// None if there is no cache of receipts.
+    pub receipt_backups: Option<usize>,
 }
 
 impl Setup {
@@ -67,7 +81,12 @@ impl Setup {
             0 | 1 => BaselinePolicy::Auto { timeout: Duration::from_secs(3600) },
             _ => BaselinePolicy::Manual,
         };
-        let (backups, bulky) = (pick(rng, &[0, 1, 1, 2]), rng.random_bool(0.06));
+        let (backups, bulky) = (pick(rng, &[0_usize, 1, 1, 2]), rng.random_bool(0.06));
+        let banking = rng.random_bool(0.75);
+        let receipt_backups = match storage {
+            Storage::Memory => backups.checked_sub(1),
+            Storage::LogOnly | Storage::Fsync => Some(pick(rng, &[0, 1, 2])),
+        };
         Self {
             // The cost grows with the square of the size, and most of what can go wrong does so among five.
             nodes: pick(rng, &[1, 2, 2, 3, 3, 3, 3, 3, 3, 4, 4, 4, 5, 5, 5, 6, 7]),
@@ -87,16 +106,32 @@ impl Setup {
                 if bulky { &[1 << 20, 256 << 20] } else { &[1 << 10, 8 << 10, 256 << 20] },
             ),
             bulky,
+            banking,
+            listening: rng.random_bool(0.6),
+            safer_checking: rng.random_bool(0.4),
+            receipt_backups: receipt_backups.filter(|_| banking && rng.random_bool(0.4)),
         }
     }
 
-    pub fn cache(&self) -> CacheConfig {
-        CacheConfig {
+    /// Each with its name.
+    pub fn caches(&self) -> Vec<(&'static str, CacheConfig)> {
+        let registers = CacheConfig {
             mode: if self.replicated { CacheMode::Replicated } else { CacheMode::Partitioned },
             backups: self.backups as u32,
             loss_policy: if self.restarts_empty { LossPolicy::Ignore } else { LossPolicy::ReadWriteSafe },
-            ..CacheConfig::named(CACHE)
-        }
+            ..CacheConfig::default()
+        };
+        let savings = CacheConfig { atomicity: Atomicity::Transactional, ..registers.clone() };
+        let checking = CacheConfig { backups: savings.backups + u32::from(self.safer_checking), ..savings.clone() };
+        let receipts = self.receipt_backups.map(|backups| CacheConfig {
+            atomicity: Atomicity::Transactional,
+            backups: backups as u32,
+            data_region: self.is_persistent().then(|| MEMORY_REGION.into()),
+            ..CacheConfig::default()
+        });
+        let bank = [(SAVINGS, savings), (CHECKING, checking)].into_iter().chain(receipts.map(|it| (RECEIPTS, it)));
+        let all = [(CACHE, registers)].into_iter().chain(bank.filter(|_| self.banking));
+        all.map(|(name, config)| (name, CacheConfig { name: name.into(), ..config })).collect()
     }
 
     pub fn is_persistent(&self) -> bool {

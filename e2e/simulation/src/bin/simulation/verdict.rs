@@ -1,18 +1,20 @@
-//! What must hold once the faults have ended: the cluster becomes whole by itself, every key can be read, and all
-//! copies agree.
+//! What must hold once the faults have ended: the cluster becomes whole by itself, every key can be read, none is
+//! left locked, every event arrives, and all copies agree.
 
 use std::fmt::Write;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use firesteel_grid::Error;
+use firesteel_grid::{CAPTURE_LEASE, CaptureError, Error, Grid, Stats};
 use firesteel_metadata::{MemberStatus, Metadata, PARTITIONS};
 use firesteel_simulation::{Key, Request};
 use futures::future::join_all;
 use rand::Rng;
 
+use crate::clock;
 use crate::network;
 use crate::process::Phase;
+use crate::teller::Errand;
 use crate::world::World;
 
 /// Many times the slowest recovery: a retransmission, an election, a readmission and a few moves.
@@ -88,11 +90,65 @@ pub fn write(world: &mut World, keys: impl Iterator<Item = Key>) -> Result<()> {
 }
 
 fn request(world: &mut World, requests: Vec<(Key, Request)>) -> Result<Vec<(Key, Result<(), Error>)>> {
-    let node = world.rng.random_range(0..world.machines.len());
-    let grid = world.machines[node].serving().context("a node of a whole cluster does not serve")?;
+    let (node, grid) = any_node(world)?;
     let calls: Vec<_> = requests.iter().map(|&(key, it)| world.workload.call(node, grid.clone(), key, it)).collect();
     let results = world.call(node, |_| join_all(calls))?;
     Ok(requests.into_iter().map(|(key, _)| key).zip(results).collect())
+}
+
+/// Lets the tellers finish, and then locks and writes every key of the bank. Nothing competes, so nothing may fail.
+pub fn inspect_bank(world: &mut World) -> Result<()> {
+    if !std::mem::take(&mut world.workload.bank.is_open) {
+        return Ok(());
+    }
+    let is_idle = |world: &World| world.workload.bank.is_idle().then_some(()).ok_or("a teller has not ended".into());
+    world.run_until(PATIENCE, is_idle).with_context(|| format!("in a whole cluster{}", describe_nodes(world)))?;
+    await_release(world, "locks and prepared writes", |stats| stats.open_transactions + stats.locked_keys + stats.transaction_records)?;
+    for errand in world.workload.bank.inspection() {
+        run_errand(world, errand).context("the bank cannot be inspected in a whole cluster")?;
+    }
+    world.workload.bank.is_open = true;
+    Ok(())
+}
+
+/// A capture whose reader has died is in the way until its lease ends.
+pub fn capture_bank(world: &mut World) -> Result<()> {
+    let deadline = clock::now() + 2 * CAPTURE_LEASE;
+    loop {
+        let errand = world.workload.bank.capture();
+        match run_errand(world, errand) {
+            Err(error) if error.is::<CaptureError>() && clock::now() < deadline => world.run_for(CAPTURE_LEASE / 10)?,
+            outcome => return outcome.context("a whole cluster cannot be captured"),
+        }
+    }
+}
+
+fn run_errand(world: &mut World, errand: Errand) -> Result<()> {
+    let (node, grid) = any_node(world)?;
+    let teller = world.workload.bank.teller(node, grid);
+    world.call(node, |_| async move { teller.run(errand).await })?
+}
+
+/// Waits until the listeners have been told of every write so far.
+pub fn await_events(world: &mut World) -> Result<()> {
+    let now = clock::now();
+    let told = world.run_until(PATIENCE, |world| world.workload.ledger.lock().feeds.check_delivery(now))?;
+    *world.workload.ledger.lock().tally.entry("checked: deliveries".into()).or_default() += told as u64;
+    Ok(())
+}
+
+/// Waits until no node holds any of something.
+pub fn await_release(world: &mut World, what: &str, held: impl Fn(&Stats) -> u64) -> Result<()> {
+    world.run_until(PATIENCE, |world| {
+        let mut nodes = world.machines.iter().filter_map(|machine| Some((machine.index, machine.serving()?.stats())));
+        let holder = nodes.find(|(_, stats)| held(stats) > 0);
+        holder.map_or(Ok(()), |(index, stats)| Err(format!("n{index} still has {what}: {stats:?}")))
+    })
+}
+
+fn any_node(world: &mut World) -> Result<(usize, Grid)> {
+    let node = world.rng.random_range(0..world.machines.len());
+    Ok((node, world.machines[node].serving().context("a node of a whole cluster does not serve")?.clone()))
 }
 
 /// Compares all copies, as `firesteel verify` does.
@@ -102,7 +158,7 @@ pub fn compare_copies(world: &mut World, loss: Loss) -> Result<()> {
         world.call(node, |grid| async move { (grid.verify().await, grid.metadata().summary().lost_partitions) })?;
     let found = found.context("the copies cannot be compared")?;
     ensure!(found.mismatches.is_empty(), "copies disagree: {:?}", found.mismatches);
-    let expected = PARTITIONS - if loss == Loss::Allowed { lost } else { 0 };
+    let expected = PARTITIONS * world.newest().tables.len() - if loss == Loss::Allowed { lost } else { 0 };
     ensure!(found.partitions_checked as usize >= expected, "not all copies can be compared: {found:?}");
     for (index, grid) in world.machines.iter().filter_map(|machine| Some((machine.index, machine.serving()?))) {
         ensure!(grid.stats().damaged_partitions == 0, "n{index} found damage on a disk that has none");
@@ -141,6 +197,7 @@ pub fn describe(metadata: &Metadata) -> String {
             let name = metadata.member(node).map_or("former", |member| &member.identity.consistent_id);
             format!("{name}{}", if assignment.primary == Some(node) { "*" } else { "" })
         };
+        text.push_str(if partition.index() == 0 { " |" } else { "" });
         let _ = write!(text, " {partition}:[{}]", assignment.in_sync.iter().map(copy).collect::<Vec<_>>().join(" "));
     }
     text

@@ -1,59 +1,50 @@
 //! The clients. They ask any node that serves, without waiting for each other, and most densely just after something
 //! has happened: the windows in which a grid can go wrong are milliseconds long.
+//!
+//! Those of single keys, the registers, are here. They set the pace for the [`Bank`] and the [`Audience`].
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use firesteel_grid::{Action, Cache, Condition as When, Error, Grid, KeyOp, Outcome, Want};
+use firesteel_grid::{Error, Grid, KeyOp};
 use firesteel_metadata::{Assignment, Epoch, ExpiryPolicy, Lifetime, Metadata, PARTITIONS, PartitionId, cache_id};
-use firesteel_simulation::{Condition, History, Key, Request, Ticket, Value};
+use firesteel_simulation::{Change, Condition, Key, Place, Request, Ticket, Value};
 use futures::FutureExt;
 use parking_lot::Mutex;
-use rand::Rng;
 use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 use tracing::debug;
 
+use crate::audience::Audience;
+use crate::bank::Bank;
 use crate::clock::{self, between, millis};
+use crate::ledger::{Ledger, Tasks};
 use crate::machine::Machine;
-use crate::setup::{CACHE, pick};
+use crate::setup::{CACHE, Setup, pick};
+use crate::values::{BULKY, FLEETING, decode, encode, execute};
 
 /// A small key's partition is its remainder. So each partition has one key that is contended,
 const HOT: Key = PARTITIONS as Key;
 /// and three that a returning copy has mostly kept.
 const COLD: Key = 4 * HOT;
-/// Keys from here on share the first partition, and fill it to more than two chunks of a move.
-const BULKY: Key = 1024;
 const BULKY_KEYS: Key = 12;
-const BULKY_BYTES: usize = 48 << 10;
-/// Keys from here on expire by their primary's wall clock. They are in no history, but their copies must agree.
-const FLEETING: Key = 2048;
-/// Requests that are stuck on one node must not crowd out the others.
 const MAX_IN_FLIGHT_PER_NODE: usize = 8;
 /// Those that look for a stale read get in even so.
 const MAX_PROBES_PER_NODE: usize = 16;
 const VOLLEY: usize = 8;
 const CALM_GAP: Duration = millis(150);
 const BURST_GAP: Duration = millis(15);
-
-/// What the clients' tasks share.
-#[derive(Default)]
-pub struct Ledger {
-    pub history: History,
-    /// An answer that no fault excuses.
-    pub outrage: Option<String>,
-    /// What a compare-and-set on each key would expect.
-    last_found: BTreeMap<Key, Value>,
-    just_written: Vec<Key>,
-}
+/// How many requests come with an errand for the bank, and how many with a new listener.
+const BANK_SHARE: f64 = 0.5;
+const AUDIENCE_SHARE: f64 = 0.1;
 
 pub struct Workload {
     pub ledger: Arc<Mutex<Ledger>>,
+    pub bank: Bank,
+    pub audience: Audience,
     rng: SmallRng,
     bulky: bool,
-    /// For each node, a token that each of its requests holds a clone of.
-    in_flight: Vec<Arc<()>>,
+    requests: Tasks,
     last_value: Value,
     due: Duration,
     burst_left: u32,
@@ -62,13 +53,15 @@ pub struct Workload {
 }
 
 impl Workload {
-    pub fn new(rng: SmallRng, nodes: usize, bulky: bool) -> Self {
-        let in_flight = (0..nodes).map(|_| Arc::new(())).collect();
+    pub fn new(mut rng: SmallRng, setup: &Setup) -> Self {
+        let ledger = Arc::<Mutex<Ledger>>::default();
         Self {
-            ledger: Arc::default(),
+            bank: Bank::new(ledger.clone(), SmallRng::from_rng(&mut rng), setup),
+            audience: Audience::new(ledger.clone(), SmallRng::from_rng(&mut rng), setup),
+            ledger,
             rng,
-            bulky,
-            in_flight,
+            bulky: setup.bulky,
+            requests: Tasks::new(setup.nodes),
             last_value: 0,
             due: Duration::MAX,
             burst_left: 0,
@@ -81,12 +74,17 @@ impl Workload {
         (0..COLD).chain((0..if self.bulky { BULKY_KEYS } else { 0 }).map(|index| BULKY + index * HOT))
     }
 
+    /// Those, and the ones that expire.
+    pub fn all_keys(&self) -> impl Iterator<Item = Key> + use<> {
+        self.keys().chain(FLEETING..FLEETING + COLD)
+    }
+
     pub fn set_running(&mut self, running: bool) {
         self.due = if running { clock::now() } else { Duration::MAX };
     }
 
     pub fn is_idle(&self) -> bool {
-        self.in_flight.iter().all(|token| Arc::strong_count(token) == 1)
+        self.requests.count() == 0
     }
 
     /// The next `requests` come quickly.
@@ -129,7 +127,7 @@ impl Workload {
         for key in written {
             let is_deposed = |grid: &Grid| {
                 let leads = |metadata: &Metadata| {
-                    assignment(metadata, key).is_some_and(|it| it.primary == Some(grid.cluster().node_id()))
+                    assignment(metadata, (CACHE, key)).is_some_and(|it| it.primary == Some(grid.cluster().node_id()))
                 };
                 !leads(newest) && leads(&grid.metadata())
             };
@@ -140,6 +138,12 @@ impl Workload {
     }
 
     fn send_any(&mut self, machines: &mut [Machine]) {
+        if self.rng.random_bool(BANK_SHARE) {
+            self.bank.send_any(machines);
+        }
+        if self.rng.random_bool(AUDIENCE_SHARE) {
+            self.audience.admit(machines);
+        }
         let machine = &mut machines[self.rng.random_range(0..machines.len())];
         let key = match self.rng.random_range(0..100) {
             0..35 if self.burst_left > 0 => self.focus,
@@ -148,7 +152,8 @@ impl Workload {
             82..94 => self.rng.random_range(HOT..COLD),
             _ => {
                 let (key, life) = (FLEETING + self.rng.random_range(0..COLD), self.rng.random_range(1..3000));
-                return self.spawn(machine, 0, |grid| put_fleeting(grid, key, life));
+                let put = self.fresh_put();
+                return self.requests.spawn(machine, MAX_IN_FLIGHT_PER_NODE, |grid| put_fleeting(grid, key, put, life));
             }
         };
         let request = self.draw_request(key);
@@ -157,20 +162,8 @@ impl Workload {
 
     fn send(&self, machine: &mut Machine, key: Key, request: Request, allowance: usize) {
         let node = machine.index;
-        self.spawn(machine, allowance, |grid| self.call(node, grid, key, request).map(drop));
-    }
-
-    /// Does nothing if the node does not serve, or has more than `allowance` requests beyond its share.
-    fn spawn<F>(&self, machine: &mut Machine, allowance: usize, request: impl FnOnce(Grid) -> F)
-    where
-        F: Future<Output = ()> + Send + 'static,
-    {
-        let in_flight = &self.in_flight[machine.index];
-        let has_room = Arc::strong_count(in_flight) <= MAX_IN_FLIGHT_PER_NODE + allowance;
-        if let Some(grid) = machine.serving().filter(|_| has_room) {
-            let token = in_flight.clone();
-            machine.spawn(request(grid.clone()).map(move |()| drop(token)));
-        }
+        let call = |grid| self.call(node, grid, key, request).map(drop);
+        self.requests.spawn(machine, MAX_IN_FLIGHT_PER_NODE + allowance, call);
     }
 
     pub fn fresh_put(&mut self) -> Request {
@@ -205,7 +198,8 @@ impl Workload {
         async move {
             let cache = grid.cache(cache_id(CACHE)).ok_or(Error::NoSuchCache(cache_id(CACHE)))?;
             let ticket = ledger.lock().history.call(clock::now(), node, key, request);
-            let under_way = UnderWay { ledger: &ledger, grid: &grid, key, ticket, born: born(&grid.metadata(), key) };
+            let (called, born) = ((clock::now(), grid.metadata().version), born(&grid.metadata(), (CACHE, key)));
+            let under_way = UnderWay { ledger: &ledger, grid: &grid, key, ticket, born };
             let result = execute(&grid, &cache, encode(key, request)).await;
             drop(under_way);
             let ledger = &mut *ledger.lock();
@@ -213,11 +207,15 @@ impl Workload {
                 Ok(Ok(found)) => {
                     debug!(key, ?request, ?found, "answered");
                     ledger.history.answer(clock::now(), ticket, found);
-                    ledger.just_written.extend((request.apply(found) != found).then_some(key));
+                    let change = Change { place: (CACHE, key), old: found, new: request.apply(found) };
+                    if change.new != change.old {
+                        ledger.just_written.push(key);
+                        ledger.feeds.acknowledge(change, called, clock::now());
+                    }
                     ledger.last_found.remove(&key);
-                    ledger.last_found.extend(request.apply(found).map(|value| (key, value)));
+                    ledger.last_found.extend(change.new.map(|value| (key, value)));
                 }
-                Ok(Err(garbage)) => ledger.outrage = Some(format!("n{node} answers key {key} with {garbage}")),
+                Ok(Err(garbage)) => ledger.object(format!("n{node} answers key {key} with {garbage}")),
                 Err(error) => {
                     debug!(key, ?request, %error, "failed");
                     match error {
@@ -226,7 +224,7 @@ impl Workload {
                         }
                         Error::Unavailable { in_doubt: true, .. } => {}
                         Error::InDoubt(cause) if matches!(**cause, Error::Lost { .. }) => {}
-                        _ => ledger.outrage = Some(format!("n{node} fails key {key} with: {error}")),
+                        _ => ledger.object(format!("n{node} fails key {key} with: {error}")),
                     }
                 }
             }
@@ -246,86 +244,24 @@ struct UnderWay<'a> {
 
 impl Drop for UnderWay<'_> {
     fn drop(&mut self) {
-        if born(&self.grid.metadata(), self.key) != self.born {
+        if born(&self.grid.metadata(), (CACHE, self.key)) != self.born {
             self.ledger.lock().history.repeat(self.ticket);
         }
     }
 }
 
 /// When the key's partition last began empty.
-pub fn born(metadata: &Metadata, key: Key) -> Option<Epoch> {
-    Some(assignment(metadata, key)?.born)
+pub fn born(metadata: &Metadata, place: Place) -> Option<Epoch> {
+    Some(assignment(metadata, place)?.born)
 }
 
-pub fn assignment(metadata: &Metadata, key: Key) -> Option<&Assignment> {
-    Some(metadata.tables.values().next()?.assignment(PartitionId::of_hash(key)))
+pub fn assignment(metadata: &Metadata, (cache, key): Place) -> Option<&Assignment> {
+    Some(metadata.tables.get(&metadata.caches.get(&cache_id(cache))?.table)?.assignment(PartitionId::of_hash(key)))
 }
 
-/// As a connector does it: by the fast path if that will do.
-async fn execute(grid: &Grid, cache: &Cache, op: KeyOp<Bytes>) -> Result<Outcome<Bytes>, Error> {
-    let action = match &op.action {
-        Action::Get => Action::Get,
-        Action::Contains => Action::Contains,
-        Action::Write { when, value, want } => {
-            let when = match when {
-                When::Always => When::Always,
-                When::Absent => When::Absent,
-                When::Present => When::Present,
-                When::Equals(expected) => When::Equals(&expected[..]),
-            };
-            Action::Write { when, value: value.as_deref(), want: *want }
-        }
-    };
-    let copy = |outcome: Outcome<&[u8]>| match outcome {
-        Outcome::Flag(flag) => Outcome::Flag(flag),
-        Outcome::Value(value) => Outcome::Value(value.map(Bytes::copy_from_slice)),
-    };
-    match cache.try_execute(grid.now(), &KeyOp { key: &op.key[..], action, expiry: op.expiry }, copy) {
-        Some(outcome) => Ok(outcome),
-        None => cache.execute(op).await,
-    }
-}
-
-async fn put_fleeting(grid: Grid, key: Key, life_millis: u64) {
+async fn put_fleeting(grid: Grid, key: Key, put: Request, life_millis: u64) {
     let Some(cache) = grid.cache(cache_id(CACHE)) else { return };
     let life = Lifetime::Millis(life_millis);
     let expiry = Some(ExpiryPolicy { create: life, update: life, ..ExpiryPolicy::default() });
-    let put = encode(key, Request::Write(Condition::Always, Some(life_millis as Value)));
-    let _ = execute(&grid, &cache, KeyOp { expiry, ..put }).await;
-}
-
-fn encode(key: Key, request: Request) -> KeyOp<Bytes> {
-    const INT: u8 = 3;
-    let action = match request {
-        Request::Get => Action::Get,
-        Request::Write(condition, value) => {
-            let when = match condition {
-                Condition::Always => When::Always,
-                Condition::Absent => When::Absent,
-                Condition::Equals(expected) => When::Equals(bytes_of(key, expected)),
-            };
-            Action::Write { when, value: value.map(|value| bytes_of(key, value)), want: Want::Previous }
-        }
-    };
-    KeyOp { key: [&[INT][..], &key.to_le_bytes()].concat().into(), action, expiry: None }
-}
-
-/// A binary byte array that begins with the value and the key, and whose length follows from them.
-fn bytes_of(key: Key, value: Value) -> Bytes {
-    const BYTE_ARRAY: u8 = 12;
-    let padding = if (BULKY..FLEETING).contains(&key) { BULKY_BYTES } else { value as usize % 64 };
-    let length = (8 + padding) as i32;
-    let mut bytes = [&[BYTE_ARRAY][..], &length.to_le_bytes(), &value.to_le_bytes(), &key.to_le_bytes()].concat();
-    bytes.resize(bytes.len() + padding, value as u8);
-    bytes.into()
-}
-
-fn decode(key: Key, outcome: &Outcome<Bytes>) -> Result<Option<Value>, String> {
-    let Outcome::Value(found) = outcome else { return Err("a flag".into()) };
-    let Some(bytes) = found else { return Ok(None) };
-    let value = bytes.get(5..).and_then(<[u8]>::first_chunk).map(|value| Value::from_le_bytes(*value));
-    match value.filter(|value| bytes_of(key, *value) == bytes) {
-        Some(value) => Ok(Some(value)),
-        None => Err(format!("{} bytes that nobody wrote there", bytes.len())),
-    }
+    let _ = execute(&grid, &cache, KeyOp { expiry, ..encode(key, put) }).await;
 }

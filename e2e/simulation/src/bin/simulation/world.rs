@@ -14,10 +14,13 @@ use rand::rngs::SmallRng;
 use tokio::sync::oneshot;
 use tracing::debug;
 
+use crate::bank::{FRAIL, FUNDED, place};
 use crate::clock::{self, millis};
 use crate::machine::Machine;
 use crate::network::{self, Network};
-use crate::setup::{Setup, name};
+use crate::setup::{CACHE, RECEIPTS, SAVINGS, Setup, name};
+use crate::teller::SHEET;
+use crate::values::FLEETING;
 use crate::verdict::describe;
 use crate::workload::{Workload, assignment, born};
 
@@ -37,7 +40,6 @@ pub struct World {
     pub rng: SmallRng,
     pub machines: Vec<Machine>,
     pub workload: Workload,
-    pub tally: Tally,
     /// Whether a partition may now restart empty. It takes a loss policy that says so, or a command.
     pub may_restart_empty: bool,
     /// The newest that any node has applied.
@@ -51,12 +53,12 @@ impl World {
         let machine =
             |index| Machine::new(index, setup.clone(), SmallRng::from_rng(&mut rng), folder.join(name(index)));
         let machines = (0..setup.nodes).map(machine).collect();
-        let workload = Workload::new(SmallRng::from_rng(&mut rng), setup.nodes, setup.bulky);
-        Self { setup, rng, machines, workload, tally: Tally::new(), may_restart_empty: false, newest: Arc::default() }
+        let workload = Workload::new(SmallRng::from_rng(&mut rng), &setup);
+        Self { setup, rng, machines, workload, may_restart_empty: false, newest: Arc::default() }
     }
 
     pub fn count(&mut self, what: impl Into<String>) {
-        *self.tally.entry(what.into()).or_default() += 1;
+        self.workload.ledger.lock().count(what);
     }
 
     pub fn newest(&self) -> &Metadata {
@@ -143,13 +145,9 @@ impl World {
         }
         debug!("n{machine} is the first to apply {}", describe(&new));
         let old = std::mem::replace(&mut self.newest, new.clone());
-        for key in self.workload.keys().filter(|&key| born(&old, key).is_some() && born(&old, key) != born(&new, key)) {
-            ensure!(self.may_restart_empty, "the partition of key {key} has restarted empty: {}", describe(&new));
-            self.workload.ledger.lock().history.wipe(clock::now(), machine, key);
-            self.count("keys restarted empty, beyond the promise");
-        }
+        self.note_wipes(machine, &old)?;
         for key in 0..PARTITIONS as Key {
-            let primary = |metadata| assignment(metadata, key).and_then(|it| it.primary);
+            let primary = |metadata| assignment(metadata, (CACHE, key)).and_then(|it| it.primary);
             let is_new =
                 |grid: &Grid| primary(&new) == Some(grid.cluster().node_id()) && primary(&new) != primary(&old);
             if let Some(machine) = self.machines.iter_mut().find(|machine| machine.serving().is_some_and(is_new)) {
@@ -157,6 +155,29 @@ impl World {
             }
         }
         self.workload.burst(BURST_AT_NEW_VERSION);
+        Ok(())
+    }
+
+    /// Tells the judges of the partitions that have restarted empty since that version of the metadata.
+    fn note_wipes(&self, machine: usize, old: &Metadata) -> Result<()> {
+        let (new, ledger) = (&*self.newest, &mut *self.workload.ledger.lock());
+        let registers = self.workload.all_keys().map(|key| (CACHE, key));
+        let places = registers.chain(FUNDED.chain(FRAIL).map(place)).chain(SHEET.map(|key| (SAVINGS, key)));
+        for place @ (cache, key) in places.filter(|&it| born(old, it).is_some() && born(old, it) != born(new, it)) {
+            ledger.feeds.wipe(place, new.version);
+            if cache == RECEIPTS {
+                ledger.books.forget(FRAIL);
+                ledger.count("receipts restarted empty");
+                continue;
+            }
+            ensure!(self.may_restart_empty, "the partition of {place:?} has restarted empty: {}", describe(new));
+            // Any partition may have held the decision of a transaction, and some partition has each register.
+            ledger.close_books();
+            if cache == CACHE && key < FLEETING {
+                ledger.history.wipe(clock::now(), machine, key);
+                ledger.count("keys restarted empty, beyond the promise");
+            }
+        }
         Ok(())
     }
 }
