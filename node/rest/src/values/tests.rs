@@ -23,7 +23,7 @@ fn written(value: &Value, types: &mut Types) -> Vec<u8> {
 #[test]
 fn each_type_has_its_code_and_its_json() {
     const UUID: &str = "7e51118b-0000-4000-8000-00000000000f";
-    let (quoted, ignite_uuid) = (format!("\"{UUID}\""), format!("1a0-{UUID}"));
+    let (quoted, ignite_uuid) = (format!("\"{UUID}\""), format!("0a1-{UUID}"));
     for (type_name, text, code, json) in [
         ("string", " {\"a\": 007}\n", code::STRING, r#"" {\"a\": 007}\n""#),
         ("Boolean", "TRUE", code::BOOL, "true"),

@@ -22,6 +22,8 @@ pub fn render(node: &Node) -> prometheus::Result<String> {
     let mut scrape = Scrape(node.registry.gather());
     scrape.process(node);
     scrape.data(&stats);
+    scrape.transactions(&stats);
+    scrape.listeners(&stats);
     scrape.regions(&view::storage(node, &stats).regions);
     scrape.disks(&node.storage.disks);
     scrape.group(&cluster.group());
@@ -68,6 +70,26 @@ impl Scrape {
             .set(stats.partitions_received);
         self.counter("forwarded_requests_total", "Requests sent on to another node").set(stats.forwarded_requests);
         self.counter("retried_requests_total", "Requests tried again for their client").set(stats.retried_requests);
+    }
+
+    fn transactions(&mut self, stats: &Stats) {
+        self.gauge("transactions_open", "Transactions that began here and have not ended").set(stats.open_transactions);
+        self.counter("transactions_committed_total", "Those that were committed").set(stats.committed_transactions);
+        self.counter("transactions_rolled_back_total", "Those that were rolled back")
+            .set(stats.rolled_back_transactions);
+        self.counter("transaction_deadlocks_total", "Those that were rolled back to end a deadlock")
+            .set(stats.deadlocks);
+        self.gauge("transaction_locked_keys", "Locked keys in the partitions that this node leads")
+            .set(stats.locked_keys);
+        self.gauge("transaction_records", "Prepared parts and decisions in this node's copies")
+            .set(stats.transaction_records);
+    }
+
+    fn listeners(&mut self, stats: &Stats) {
+        self.gauge("listeners", "Continuous queries of this node's clients").set(stats.listeners);
+        self.counter("listeners_dropped_total", "Those that the grid ended").set(stats.dropped_listeners);
+        self.gauge("undelivered_event_bytes", "Events that listeners have yet to take")
+            .set(stats.undelivered_event_bytes);
     }
 
     fn regions(&mut self, regions: &[RegionStatus]) {

@@ -17,6 +17,8 @@ pub struct Listeners {
     pub client: TcpListener,
     pub peer: TcpListener,
     pub admin: TcpListener,
+    /// Unless REST is off.
+    pub http: Option<TcpListener>,
     pub advertised: Addresses,
 }
 
@@ -35,6 +37,7 @@ impl Listeners {
         let peer = bind(host, config.peer_ports, "peer")?;
         let client = bind(host, config.client_ports, "client")?;
         let admin = bind(host, config.admin_ports, "admin")?;
+        let http = config.rest.then(|| bind(host, config.http_ports, "http")).transpose()?;
         let address =
             |listener: &TcpListener| anyhow::Ok(SocketAddr::new(advertised_host, listener.local_addr()?.port()));
         let client_port = client.local_addr()?.port();
@@ -42,7 +45,7 @@ impl Listeners {
             .map(|given| ClientAddress { host: given.host.clone(), port: given.port.unwrap_or(client_port) });
         let advertised =
             Addresses { peer: address(&peer)?, client: address(&client)?, admin: address(&admin)?, advertised_client };
-        Ok(Self { client, peer, admin, advertised })
+        Ok(Self { client, peer, admin, http, advertised })
     }
 }
 

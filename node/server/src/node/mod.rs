@@ -9,7 +9,9 @@
 //! is bounded, and none is needed for safety: to the cluster, a node that skips them has crashed.
 
 mod allocator;
+mod clients;
 mod declared;
+mod discovery;
 pub mod listen;
 pub mod memory;
 mod process;
@@ -24,27 +26,22 @@ use std::time::Duration;
 
 use anyhow::Context;
 use bytesize::ByteSize;
-use firesteel_cluster::{Cluster, ClusterConfig, Discovery, Seeds, kept_consistent_id, lock_data_folder};
-use firesteel_connectors::{ThinConfig, ThinServer};
+use firesteel_cluster::{Cluster, ClusterConfig, kept_consistent_id, lock_data_folder};
 use firesteel_grid::{Grid, GridConfig};
-use firesteel_kubernetes::KubernetesDiscovery;
-use tokio::net::TcpListener;
 use tokio::sync::{oneshot, watch};
 use tokio::time::timeout;
 use tracing::{error, info, warn};
 
+use self::clients::Clients;
 use self::listen::Listeners;
 use self::storage::Storage;
 use crate::admin::{self, Phase};
-use crate::config::{Budget, Config, DEFAULT_HTTP_PORTS, DEFAULT_PEER_PORTS, Environment, Flags};
+use crate::config::{Budget, Config, DEFAULT_PEER_PORTS, Environment, Flags};
 use crate::signals::StopSignals;
 use crate::{EXIT_FAILURE, VERSION};
 
 /// How many peer ports the default seeds name, as in Ignite's examples.
 const DEFAULT_SEED_PORTS: u16 = 10;
-/// How long after the start clients are left waiting for the node to be ready. From then on the handshake tells them
-/// that it has no cluster, so that they try another node.
-const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -65,9 +62,6 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     process::refuse_huge_pages();
     process::raise_open_file_limit();
     config.warnings.iter().for_each(|warning| warn!("{warning}"));
-    if config.http_ports != DEFAULT_HTTP_PORTS {
-        info!("the HTTP port has no effect: REST is not available yet");
-    }
     allocator::keep_returning_memory().context("cannot start a thread")?;
     let runtime = process::runtime().context("cannot start the worker threads")?;
     let code = runtime.block_on(live(&config, &budget, arguments.supervised)).map_or_else(
@@ -86,12 +80,14 @@ async fn live(config: &Config, budget: &Budget, supervised: bool) -> anyhow::Res
     let listeners = Listeners::bind(config)?;
     let lock = config.data_dir.as_deref().map(lock_data_folder).transpose()?;
     let consistent_id = consistent_id(config, listeners.advertised.peer)?;
+    let http = listeners.http.as_ref().map(|listener| listener.local_addr()).transpose()?;
     info!(
         version = VERSION,
         consistent_id,
         client = %listeners.advertised.client,
         peer = %listeners.advertised.peer,
         admin = %listeners.advertised.admin,
+        http = http.map(|bound| display(SocketAddr::new(listeners.advertised.admin.ip(), bound.port()))),
         memory = %ByteSize(budget.total_bytes),
         "starting"
     );
@@ -118,13 +114,14 @@ async fn take_part(
     config: &Config,
     budget: &Budget,
     consistent_id: String,
-    Listeners { client, peer, admin, advertised }: Listeners,
+    Listeners { client, peer, admin, http, advertised }: Listeners,
     storage: Arc<Storage>,
     stop: oneshot::Receiver<()>,
 ) -> anyhow::Result<()> {
     let grid_config = GridConfig {
         regions: storage.regions.clone(),
         queue_bytes: budget.queue_bytes,
+        event_bytes: budget.event_bytes,
         rebalance_bytes_per_second: config.rebalance_bytes_per_second,
     };
     let cluster = Cluster::new(ClusterConfig {
@@ -132,7 +129,7 @@ async fn take_part(
         zone: config.zone.clone(),
         data_dir: config.data_dir.clone(),
         listener: peer.into_std()?,
-        discovery: discovery(config, advertised.peer).await?,
+        discovery: discovery::start(config, advertised.peer, &seed_list(config, advertised.peer)).await?,
         addresses: advertised,
         cluster_name: config.cluster_name.clone(),
         founding: config.founding(),
@@ -141,9 +138,8 @@ async fn take_part(
     })?;
     let grid = Grid::start(cluster.clone(), grid_config)?;
     let registry = prometheus::Registry::new();
-    let thin_config = ThinConfig { buffer_bytes: budget.client_bytes, ..ThinConfig::default() };
-    let thin = ThinServer::new(grid.clone(), thin_config, &registry)?;
     let (phase, phase_seen) = watch::channel(Phase::Joining);
+    let clients = Clients::new(config, budget, &grid, (client, http), phase.subscribe(), &registry)?;
     let node = admin::Node {
         grid: grid.clone(),
         storage,
@@ -158,7 +154,7 @@ async fn take_part(
     tokio::select! {
         failure = cluster.failed() => Err(failure.into()),
         failure = grid.failed() => Err(failure.into()),
-        served = serve(config, &grid, thin, client, &phase, stop) => served,
+        served = serve(config, &grid, clients, &phase, stop) => served,
     }
 }
 
@@ -181,18 +177,12 @@ fn stop_request() -> anyhow::Result<oneshot::Receiver<()>> {
 async fn serve(
     config: &Config,
     grid: &Grid,
-    thin: ThinServer,
-    listener: TcpListener,
+    clients: Clients,
     phase: &watch::Sender<Phase>,
     stop: oneshot::Receiver<()>,
 ) -> anyhow::Result<()> {
     let (close, closing) = oneshot::channel::<()>();
-    let mut phase_seen = phase.subscribe();
-    let clients = tokio::spawn(async move {
-        let started = phase_seen.wait_for(|phase| matches!(phase, Phase::Ready | Phase::Stopping));
-        let _ = timeout(CLIENT_PATIENCE, started).await.map(drop);
-        thin.serve(listener, async move { drop(closing.await) }).await;
-    });
+    let clients = tokio::spawn(clients.serve(async move { drop(closing.await) }));
     let work = async {
         grid.cluster().joined().await;
         phase.send_replace(Phase::Recovering);
@@ -211,7 +201,7 @@ async fn serve(
         hand_over(grid, config.shutdown_timeout).await;
     }
     drop(close);
-    clients.await.context("the client port failed")?;
+    clients.await.context("a port for clients failed")?;
     grid.cluster().leave().await;
     outcome
 }
@@ -252,14 +242,6 @@ fn warn_of_memory(given: Option<u64>, available: Option<u64>) {
         ),
         _ => {}
     }
-}
-
-async fn discovery(config: &Config, peer: SocketAddr) -> anyhow::Result<Arc<dyn Discovery>> {
-    if let Some(service) = &config.kubernetes_service {
-        return Ok(Arc::new(KubernetesDiscovery::start(service, peer.port()).await?));
-    }
-    let seeds: Seeds = seed_list(config, peer).parse()?;
-    Ok(Arc::new(if config.founder { seeds.founder() } else { seeds }))
 }
 
 /// Nodes that are started with no settings find each other. One with a peer port of its own keeps to itself, so that

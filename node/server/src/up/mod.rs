@@ -193,18 +193,23 @@ fn welcome(config: &Config, status: &Status, plans: &[NodePlan], pids: &[u32]) -
     let rows = plans.iter().zip(pids).map(|(plan, pid)| {
         let [client, admin, peer] =
             [plan.addresses.client, plan.addresses.admin, plan.addresses.peer].map(|a| a.to_string());
-        [plan.consistent_id.clone(), pid.to_string(), client, admin, peer]
+        let http = plan.http.map_or("-".into(), |http| http.to_string());
+        [plan.consistent_id.clone(), pid.to_string(), client, http, admin, peer]
     });
     let clients: Vec<_> = plans.iter().map(|plan| plan.addresses.client.to_string()).collect();
+    let curl =
+        plans[0].http.map(|http| format!("Try the REST API with           curl 'http://{http}/ignite?cmd=top'\n"));
     format!(
         "A cluster of {} is ready, and {}. {data}\n\n{}\n\n\
          Point an Ignite thin client at  {}\n\
+         {}\
          See how the cluster is with     firesteel status --admin {}\n\
          Stop it with Ctrl-C.",
         count(plans.len() as u64, "node"),
         status.state,
-        table(["NODE", "PID", "CLIENT", "ADMIN", "PEER"], rows),
+        table(["NODE", "PID", "CLIENT", "REST", "ADMIN", "PEER"], rows),
         clients.join(","),
+        curl.unwrap_or_default(),
         plans[0].addresses.admin,
     )
 }

@@ -7,6 +7,7 @@ use firesteel_admin::{Error, Expected, State};
 use firesteel_e2e::metrics::Metrics;
 use firesteel_e2e::thin::{CacheSpec, Connection};
 
+use crate::http_port::rest;
 use crate::support::{MANUAL, Node};
 
 fn put_state(headers: &str, body: &str) -> String {
@@ -24,6 +25,7 @@ async fn metrics_follow_the_data_and_are_those_of_the_manual() -> Result<()> {
     for key in 0..10 {
         cache.put(key, &[7; 1000]).await?;
     }
+    rest(node.http.address(), "cmd=noop").await?;
     let text = node.api().metrics().await?;
     assert!(text.contains(r#"firesteel_cache_entries{cache="a \"b\" \\ \n{c}",role="primary"} 10"#), "{text}");
     let metrics = Metrics::new(text.clone());

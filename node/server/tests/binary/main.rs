@@ -2,6 +2,7 @@
 
 mod admin_port;
 mod commands;
+mod http_port;
 mod node;
 mod persistence;
 mod regions;

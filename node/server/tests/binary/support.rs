@@ -20,7 +20,7 @@ use tokio::time::timeout;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_firesteel");
 pub const MANUAL: &str = include_str!("../../../../docs/admin.md");
 /// A node that nothing needs to reach.
-pub const ANY_PORTS: [&str; 4] = ["node", "--client-port=0", "--peer-port=0", "--admin-port=0"];
+pub const ANY_PORTS: [&str; 5] = ["node", "--client-port=0", "--http-port=0", "--peer-port=0", "--admin-port=0"];
 
 /// The binary with these arguments, and none of the caller's own settings.
 pub fn firesteel(arguments: &[&str]) -> Command {
@@ -137,6 +137,7 @@ impl Drop for Running {
 pub struct Node {
     pub running: Running,
     pub client: Port,
+    pub http: Port,
     pub peer: Port,
     pub admin: Port,
 }
@@ -144,12 +145,14 @@ pub struct Node {
 impl Node {
     /// Returns once the admin port answers.
     pub async fn start(flags: &[&str]) -> Result<Self> {
-        let (client, peer, admin) = (Port::reserve()?, Port::reserve()?, Port::reserve()?);
+        let (client, http, peer, admin) = (Port::reserve()?, Port::reserve()?, Port::reserve()?, Port::reserve()?);
         let mut command = firesteel(&["node"]);
-        for (flag, port) in [("--client-port", &client), ("--peer-port", &peer), ("--admin-port", &admin)] {
+        for (flag, port) in
+            [("--client-port", &client), ("--http-port", &http), ("--peer-port", &peer), ("--admin-port", &admin)]
+        {
             command.args([flag, &port.number().to_string()]);
         }
-        let node = Self { running: Running::start(command.args(flags))?, client, peer, admin };
+        let node = Self { running: Running::start(command.args(flags))?, client, http, peer, admin };
         wait::until("the admin port answers", async || Ok(node.api().node().await?)).await?;
         Ok(node)
     }
@@ -180,19 +183,24 @@ impl Node {
         self.http(&format!("GET {path} HTTP/1.1\r\n\r\n")).await
     }
 
-    /// Sends these very bytes to the admin port, and returns the status and the body.
+    /// Calls the admin port.
     pub async fn http(&self, request: &str) -> Result<(u16, String)> {
-        let mut stream = TcpStream::connect(self.admin.address()).await?;
-        let mut answer = Vec::new();
-        // A refusal may come before the request has been read, and then the connection is reset behind it.
-        let exchange = async {
-            let _ = stream.write_all(request.as_bytes()).await;
-            let _ = stream.read_to_end(&mut answer).await;
-        };
-        timeout(wait::DEADLINE, exchange).await?;
-        ensure!(!answer.is_empty(), "the connection was closed with no answer");
-        let answer = String::from_utf8(answer)?;
-        let (head, body) = answer.split_once("\r\n\r\n").context("the answer has no head")?;
-        Ok((head.split(' ').nth(1).context("the answer has no status")?.parse()?, body.into()))
+        http(self.admin.address(), request).await
     }
+}
+
+/// Sends these very bytes, and returns the status and the body.
+pub async fn http(address: SocketAddr, request: &str) -> Result<(u16, String)> {
+    let mut stream = TcpStream::connect(address).await?;
+    let mut answer = Vec::new();
+    // A refusal may come before the request has been read, and then the connection is reset behind it.
+    let exchange = async {
+        let _ = stream.write_all(request.as_bytes()).await;
+        let _ = stream.read_to_end(&mut answer).await;
+    };
+    timeout(wait::DEADLINE, exchange).await?;
+    ensure!(!answer.is_empty(), "the connection was closed with no answer");
+    let answer = String::from_utf8(answer)?;
+    let (head, body) = answer.split_once("\r\n\r\n").context("the answer has no head")?;
+    Ok((head.split(' ').nth(1).context("the answer has no status")?.parse()?, body.into()))
 }

@@ -10,14 +10,16 @@ use firesteel_e2e::{files, wait};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use crate::http_port::rest;
 use crate::support::{Running, check_filled, fill, firesteel, run, save, value_of};
 
-const ANY_PORTS: [&str; 4] = ["up", "--client-port=0", "--peer-port=0", "--admin-port=0"];
+const ANY_PORTS: [&str; 5] = ["up", "--client-port=0", "--http-port=0", "--peer-port=0", "--admin-port=0"];
 
 /// A row of the table that `up` prints.
 struct Child {
     pid: Pid,
     client: SocketAddr,
+    http: SocketAddr,
     admin: Client,
 }
 
@@ -30,9 +32,10 @@ async fn up_with(command: &mut Command) -> Result<(Running, Vec<Child>)> {
     running.prints("Stop it with Ctrl-C.").await?;
     let output = running.output();
     let children = output.lines().filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, pid, client, admin, _] => Some(Child {
+        [_, pid, client, http, admin, _] => Some(Child {
             pid: Pid::from_raw(pid.parse().ok()?),
             client: client.parse().ok()?,
+            http: http.parse().ok()?,
             admin: Client::new(admin),
         }),
         _ => None,
@@ -138,6 +141,16 @@ async fn reports_a_node_that_dies_keeps_the_others_and_stops_one_that_is_paused(
 }
 
 #[tokio::test]
+async fn each_node_takes_the_next_free_http_port_of_a_range() -> Result<()> {
+    let holder = TcpListener::bind("127.0.0.1:0")?;
+    let taken = holder.local_addr()?.port();
+    let (_running, children) = up(&["--nodes=2", &format!("--http-port={taken}..65535")]).await?;
+    assert!(taken < children[0].http.port() && children[0].http.port() < children[1].http.port());
+    assert_eq!(rest(children[1].http, "cmd=name").await?, "node-2");
+    Ok(())
+}
+
+#[tokio::test]
 async fn fails_once_its_last_node_has_ended() -> Result<()> {
     let (mut running, children) = up(&["--nodes", "1"]).await?;
     kill(children[0].pid, Signal::SIGKILL)?;
@@ -168,6 +181,8 @@ async fn what_keeps_the_cluster_from_starting_is_named() -> Result<()> {
     let cases = [
         (format!("--client-port={port}"), 1, format!("the client port {port} is already in use")),
         ("--data-dir=/dev/null".into(), 1, "cannot use the data folder /dev/null/node-".into()),
+        (format!("--http-port={port}"), 1, format!("the http port {port} is already in use")),
+        ("--advertise-client=localhost:1".into(), 2, "only a host".into()),
         ("--nodes=0".into(), 2, "0 is not in 1..=256".into()),
         ("--wal-mode=fsync".into(), 2, "add --persistence".into()),
         ("--consistent-id=a".into(), 2, "`up` names its nodes".into()),
