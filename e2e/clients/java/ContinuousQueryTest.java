@@ -7,7 +7,7 @@ import java.util.Set;
 import java.util.concurrent.BlockingQueue;
 import java.util.concurrent.LinkedBlockingQueue;
 import java.util.concurrent.TimeUnit;
-import java.util.function.UnaryOperator;
+import java.util.function.Consumer;
 import javax.cache.configuration.FactoryBuilder;
 import javax.cache.event.CacheEntryEvent;
 import javax.cache.expiry.CreatedExpiryPolicy;
@@ -47,12 +47,10 @@ class ContinuousQueryTest extends ClusterTestBase {
         cache = client.createCache(newConfig().setAtomicityMode(CacheAtomicityMode.TRANSACTIONAL));
     }
 
-    private ContinuousQuery<Object, Object> newQuery() {
-        return new ContinuousQuery<>().setLocalListener(batch -> batch.forEach(events::add));
-    }
-
-    private QueryCursor<?> listen(UnaryOperator<ContinuousQuery<Object, Object>> adjust) {
-        return listening.cache(cache.getName()).withKeepBinary().query(adjust.apply(newQuery()));
+    private QueryCursor<?> listen(Consumer<ContinuousQuery<Object, Object>> adjust) {
+        var query = new ContinuousQuery<>().setLocalListener(batch -> batch.forEach(events::add));
+        adjust.accept(query);
+        return listening.cache(cache.getName()).withKeepBinary().query(query);
     }
 
     private void expect(String... expected) throws InterruptedException {
@@ -65,10 +63,7 @@ class ContinuousQueryTest extends ClusterTestBase {
 
     @Test
     void everyKindOfEventArrives() throws InterruptedException {
-        listen(query -> {
-            query.setIncludeExpired(true);
-            return query;
-        });
+        listen(query -> query.setIncludeExpired(true));
         cache.put(1, "a");
         cache.put(1, "b");
         cache.remove(1);
@@ -79,7 +74,7 @@ class ContinuousQueryTest extends ClusterTestBase {
 
     @Test
     void removingIsToldAndClearingIsNot() throws InterruptedException {
-        listen(query -> query);
+        listen(query -> { });
         List<Runnable> clearings = List.of(() -> cache.clear(1), () -> cache.clearAll(Set.of(1, 2)), cache::clear);
         for (Runnable clearing : clearings) {
             cache.put(1, "a");
@@ -95,7 +90,7 @@ class ContinuousQueryTest extends ClusterTestBase {
 
     @Test
     void aTransactionIsToldAsItsNetEffectAndARollbackNotAtAll() throws InterruptedException {
-        listen(query -> query);
+        listen(query -> { });
         for (boolean commits : List.of(false, true)) {
             try (ClientTransaction tx = client.transactions().txStart()) {
                 cache.put(1, "draft");
@@ -125,7 +120,7 @@ class ContinuousQueryTest extends ClusterTestBase {
 
     @Test
     void objectsArriveAsKeysAndValues() throws InterruptedException {
-        listen(query -> query);
+        listen(query -> { });
         List<BinaryObject> objects = new ArrayList<>();
         for (int number = 0; number < 3; number++) {
             objects.add(client.binary().builder("Listened").setField("number", number).build());
@@ -150,7 +145,7 @@ class ContinuousQueryTest extends ClusterTestBase {
             expect("UPDATED 1 a c");
         }
         cache.put(1, "unheard");
-        listen(query -> query);
+        listen(query -> { });
         cache.put(1, "d");
         expect("UPDATED 1 unheard d");
     }
