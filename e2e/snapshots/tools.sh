@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Sourced by "run" and "lint".
+# Sourced by "run" and "lint", here and in ../discovery.
 
 here=$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/firesteel/snapshots
@@ -18,4 +18,16 @@ venv() {
         "$folder/bin/pip" install --quiet --disable-pip-version-check "${@:2}"
         echo "$stamp" >"$folder/stamp"
     ) 9>"$folder.lock"
+}
+
+# lint_python FOLDER, whose scripts may import those of this one.
+lint_python() {
+    venv moto --requirement requirements.txt
+    venv lint ruff==0.17.5 mypy==2.4.1
+    (
+        cd "$here" || exit
+        "$cache/lint/bin/ruff" check --no-cache --config pyproject.toml "$1"
+        "$cache/lint/bin/ruff" format --no-cache --config pyproject.toml --diff "$1"
+        "$cache/lint/bin/mypy" --cache-dir "$cache/lint/mypy" --python-executable "$cache/moto/bin/python" "$1"
+    )
 }

@@ -1,6 +1,7 @@
 //! A client that opens one connection for each call: calls are rare, and a pooled connection could outlive the pod
 //! whose address it was made to.
 
+mod import;
 mod snapshot;
 
 use std::{io, time::Duration};

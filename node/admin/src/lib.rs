@@ -14,6 +14,9 @@
 //! ```
 
 mod client;
+#[doc(hidden)]
+pub mod fuzz;
+pub mod import;
 pub mod snapshot;
 mod types;
 

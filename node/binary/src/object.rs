@@ -211,11 +211,11 @@ impl<'a> Object<'a> {
     }
 
     /// The fields and the raw data: what the hash in the header covers.
-    pub(crate) fn data(&self) -> &'a [u8] {
+    pub fn data(&self) -> &'a [u8] {
         &self.bytes()[self.fields_start..self.footer_start]
     }
 
-    pub(crate) fn raw_data(&self) -> &'a [u8] {
+    pub fn raw_data(&self) -> &'a [u8] {
         &self.bytes()[self.raw_start..self.footer_start]
     }
 

@@ -39,8 +39,12 @@ impl Client {
     }
 
     /// Stores the [records](crate::snapshot::Record), each with its deadline.
-    pub async fn restore_entries(&self, Target { cache, created }: Target, records: &[u8]) -> Result<Written, Error> {
-        let path = format!("{}?cache={cache}&created={created}", path::ENTRIES);
+    pub async fn restore_entries(&self, target: Target, records: &[u8]) -> Result<Written, Error> {
+        self.post_entries(path::ENTRIES, target, records).await
+    }
+
+    pub(super) async fn post_entries(&self, path: &str, target: Target, records: &[u8]) -> Result<Written, Error> {
+        let path = format!("{path}?cache={}&created={}", target.cache, target.created);
         self.parse(&self.post_within(ENTRIES_DEADLINE, &path, records.to_vec()).await?)
     }
 

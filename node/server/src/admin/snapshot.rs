@@ -1,9 +1,10 @@
-//! The routes from which snapshots are made and restored. They read and write all of the cluster's data.
+//! The routes from which snapshots are made and restored, and imports made. They read and write all of the cluster's data.
 //!
 //! Reading is a `POST` too: the guard lets any `GET` through, and a web page whose host name has been pointed at this
 //! address could read the answer.
 
 mod body;
+mod import;
 mod restore;
 
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::post;
 use axum::{Json, Router};
+use firesteel_admin::import::path as import_path;
 use firesteel_admin::snapshot::{
     CacheDefinition, Capture, CaptureRequest, Catalog, ClassName, Page, PageRequest, Part, Record, RenewRequest, path,
 };
@@ -34,6 +36,9 @@ pub fn routes() -> Router<Arc<Node>> {
         .route(path::END, post(end))
         .route(path::PREPARE, post(restore::prepare))
         .route(path::ENTRIES, post(restore::entries))
+        .route(import_path::NODES, post(import::nodes))
+        .route(import_path::ENTRIES, post(import::entries))
+        .route(import_path::COUNT, post(import::count))
 }
 
 async fn capture(State(node): State<Arc<Node>>, Body(request): Body<CaptureRequest>) -> Result<Json<Capture>, Refusal> {

@@ -1,5 +1,7 @@
 //! The commands that look after a running cluster, through any one node's admin port.
 
+mod import;
+mod progress;
 mod recovery;
 mod report;
 mod snapshot;
@@ -46,6 +48,8 @@ pub enum Command {
     /// Save the cluster's data to a folder or to S3, and bring it back
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    /// Copy caches from a running Apache Ignite; exit with 0 only if the counts agree
+    Import(import::Arguments),
 }
 
 #[derive(Args)]
@@ -80,9 +84,13 @@ pub enum NewState {
 }
 
 fn address(text: &str) -> Result<String, String> {
+    address_like(text, DEFAULT_PORT)
+}
+
+fn address_like(text: &str, usual_port: u16) -> Result<String, String> {
     match text.rsplit_once(':') {
         Some((host, port)) if !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok() => Ok(text.into()),
-        _ => Err(format!("write HOST:PORT, as in 127.0.0.1:{DEFAULT_PORT}")),
+        _ => Err(format!("write HOST:PORT, as in 127.0.0.1:{usual_port}")),
     }
 }
 
@@ -109,6 +117,7 @@ async fn execute(command: Command) -> anyhow::Result<()> {
         Command::Reform(arguments) => recovery::reform(arguments).await,
         Command::ResetLost(arguments) => recovery::reset_lost(arguments).await,
         Command::Snapshot(command) => snapshot::run(command).await,
+        Command::Import(arguments) => import::run(arguments).await,
     }
 }
 

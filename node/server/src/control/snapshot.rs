@@ -1,6 +1,5 @@
 //! `firesteel snapshot`. The work is done by [`firesteel_snapshot`], in this process: nodes never touch the location.
 
-use std::io::{IsTerminal, stderr};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, anyhow};
@@ -10,11 +9,11 @@ use firesteel_admin::Client;
 use firesteel_snapshot::{
     Error, Listed, Location, Manifest, Name, Progress, Repository, RestoreOptions, S3Access, Stage, Standing,
 };
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 use tokio::sync::Notify;
 
 use super::Target;
+use super::progress::{self, entries};
 use crate::output::{complain, count, print, printable, table};
 use crate::signals::StopSignals;
 
@@ -230,20 +229,12 @@ fn summary(manifest: &Manifest) -> String {
     format!("{caches}, {}, {}", entries(manifest.entries()), size(manifest.bytes()))
 }
 
-fn entries(number: u64) -> String {
-    format!("{number} {}", if number == 1 { "entry" } else { "entries" })
-}
-
 fn size(bytes: u64) -> String {
     ByteSize(bytes).to_string()
 }
 
-/// Shows the work's progress on standard error if that is a terminal, and leaves nothing there.
 async fn with_bar<T>(work: impl AsyncFnOnce(firesteel_snapshot::Observer) -> T) -> T {
-    let style = ProgressStyle::with_template("{msg:9} [{wide_bar}] {human_pos}/{human_len} entries, {eta} left");
-    let bar = if stderr().is_terminal() { ProgressBar::no_length() } else { ProgressBar::hidden() };
-    let bar = bar.with_style(style.expect("the template is valid").progress_chars("=> "));
-    let bar = bar.with_finish(ProgressFinish::AndClear);
+    let bar = progress::bar();
     work(&|Progress { stage, done, total }| {
         if done == 0 {
             bar.set_length(total);

@@ -80,7 +80,7 @@ impl Plan {
             ClusterState::Inactive => return Err(Error::Inactive.into()),
         }
         let (catalog, mut plan) = (&request.catalog, Self::default());
-        let conflict = |why| Refusal::rejected(format!("the snapshot's types conflict with the cluster's: {why}"));
+        let conflict = |why| Refusal::rejected(format!("the incoming types conflict with the cluster's: {why}"));
         for ty in &catalog.types {
             let ty: BinaryType = parse("binary type", ty.get().as_bytes())?;
             then.apply(&Command::RegisterType(ty.clone())).map_err(conflict)?;
@@ -123,7 +123,7 @@ impl Plan {
                 require_empty(grid, name).await?;
                 if existing.config != config {
                     self.warnings.push(format!(
-                        "the cache {name:?} existed, empty, and keeps its configuration, which is not the snapshot's"
+                        "the cache {name:?} existed, empty, and keeps its configuration, which is not the original's"
                     ));
                 }
                 Step::Keep(existing.uid)
@@ -150,7 +150,7 @@ impl Plan {
     }
 
     async fn carry_out(self, grid: &Grid) -> Result<Prepared, Error> {
-        info!(caches = self.caches.len(), types = self.types.len(), "restoring a snapshot");
+        info!(caches = self.caches.len(), types = self.types.len(), "preparing for a restore or an import");
         // Before any entry, since a key's type can decide its partition.
         let types: Vec<_> = self.types.into_iter().map(|ty| grid.register_type(ty)).collect();
         stream::iter(types).buffer_unordered(REGISTRATIONS_AT_ONCE).try_collect::<()>().await?;
@@ -165,7 +165,7 @@ impl Plan {
                 Step::Create { config, replaces } => {
                     let id = cache_id(&config.name);
                     if let Some(uid) = replaces {
-                        warn!(cache = ?config.name, "destroying a cache to replace it from a snapshot");
+                        warn!(cache = ?config.name, "destroying a cache to replace it by a restore or an import");
                         grid.cluster().propose_everywhere(Command::DestroyCache(uid)).await?;
                     }
                     grid.create_cache(*config, IfExists::Fail).await?;
@@ -226,10 +226,32 @@ pub async fn entries(
     target: Result<Query<Target>, QueryRejection>,
     body: LargeBody,
 ) -> Result<Json<Written>, Refusal> {
+    store(&node, target, body, Lifespan::Recorded).await
+}
+
+/// How long a stored entry lives.
+#[derive(Clone, Copy)]
+pub enum Lifespan {
+    /// Until its record's deadline, whatever its cache's policy.
+    Recorded,
+    ByPolicy,
+}
+
+pub fn is_current(grid: &Grid, target: Target) -> bool {
+    grid.metadata().caches.get(&target.cache).is_some_and(|cache| cache.uid.created == target.created)
+}
+
+pub async fn store(
+    node: &Node,
+    target: Result<Query<Target>, QueryRejection>,
+    body: LargeBody,
+    lifespan: Lifespan,
+) -> Result<Json<Written>, Refusal> {
+    node.joined()?;
     let Query(target) = target.map_err(|rejection| Refusal::new(StatusCode::BAD_REQUEST, rejection.body_text()))?;
     // The handle is found first: if the cache is the right one after that, the handle is of no later one.
     let cache = node.grid.find_cache(target.cache).await.map_err(refusal)?;
-    if node.joined()?.caches.get(&target.cache).is_none_or(|cache| cache.uid.created != target.created) {
+    if !is_current(&node.grid, target) {
         return Err(Refusal::rejected(format!("the cache {:?} was replaced meanwhile", cache.config().name)));
     }
     let (mut rest, mut written) = (Record::decode_all(&body.bytes), Written::default());
@@ -248,8 +270,8 @@ pub async fn entries(
         let started = Instant::now();
         let stored = loop {
             let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-            let puts = records.iter().filter_map(|record| put(&body.bytes, record, now)).collect();
-            match cache.execute_all(puts).await {
+            let puts = records.iter().filter_map(|record| put(&body.bytes, record, lifespan, now)).collect();
+            match cache.execute_each(puts).await {
                 Ok(outcomes) => break outcomes.len(),
                 Err(Error::OutOfMemory { .. }) if started.elapsed() < MEMORY_PATIENCE => sleep(MEMORY_PAUSE).await,
                 Err(error) => return Err(refusal(error)),
@@ -260,22 +282,25 @@ pub async fn entries(
     }
 }
 
-/// The write that gives the entry the life that it has left, whatever its cache's policy; None if it has none.
-fn put(body: &Bytes, record: &Record, now: u64) -> Option<KeyOp<Bytes>> {
-    let life = match record.deadline {
-        None => Lifetime::Eternal,
-        Some(deadline) => Lifetime::Millis(deadline.checked_sub(now).filter(|&left| left > 0)?),
+/// None if the entry has no life left.
+fn put(body: &Bytes, record: &Record, lifespan: Lifespan, now: u64) -> Option<KeyOp<Bytes>> {
+    let life = match (lifespan, record.deadline) {
+        (Lifespan::ByPolicy, _) => None,
+        (Lifespan::Recorded, None) => Some(Lifetime::Eternal),
+        (Lifespan::Recorded, Some(deadline)) => {
+            Some(Lifetime::Millis(deadline.checked_sub(now).filter(|&left| left > 0)?))
+        }
     };
     let value = Some(body.slice_ref(record.value));
     Some(KeyOp {
         key: body.slice_ref(record.key),
         action: Action::Write { when: Condition::Always, value, want: Want::Applied },
-        expiry: Some(ExpiryPolicy { create: life, update: life, access: Lifetime::Unchanged }),
+        expiry: life.map(|life| ExpiryPolicy { create: life, update: life, access: Lifetime::Unchanged }),
     })
 }
 
 /// These requests are safe to repeat, so even a write in doubt is a reason to try again.
-fn refusal(error: Error) -> Refusal {
+pub fn refusal(error: Error) -> Refusal {
     if matches!(error, Error::Unavailable { .. }) { Refusal::unavailable(error) } else { error.into() }
 }
 
