@@ -29,4 +29,6 @@ start_cluster() {
         kill -0 "$cluster" 2>/dev/null || fail "the cluster did not start: $(<"$work/nodes.log")"
         sleep 0.1
     done
+    REST_URL=$(grep --only-matching 'http://.*/ignite' "$work/up.out")
+    export REST_URL
 }
