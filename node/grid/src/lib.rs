@@ -33,6 +33,8 @@ mod error;
 mod evict;
 mod feed;
 mod finished;
+#[doc(hidden)]
+pub mod fuzz;
 mod grid;
 mod handover;
 mod housekeeping;

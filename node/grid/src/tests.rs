@@ -21,7 +21,9 @@ use crate::operation::Effect;
 use crate::wire::{Reply, Request, Task};
 use crate::*;
 
+mod listeners;
 mod regions;
+mod transactions;
 
 async fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     for _ in 0..6000 {
@@ -146,6 +148,23 @@ async fn a_bulk_operation_keeps_the_order_on_each_key_and_runs_nothing_if_one_is
     let too_large = put(3, array(MAX_ENTRY_BYTES));
     assert!(matches!(caches[0].execute_all(vec![put(2, int(2)), too_large]).await, Err(Error::TooLarge(_))));
     assert_eq!(caches[1].size(Copies::Primary).await.unwrap(), 1);
+}
+
+#[tokio::test]
+async fn a_typed_cache_refuses_other_keys_and_values_on_every_path() {
+    let (grids, _) = start(1, 0, GridConfig::default).await;
+    let (key_type, value_type) = (Some("java.lang.Integer".into()), Some("[B".into()));
+    let config = CacheConfig { key_type, value_type, ..CacheConfig::named("typed") };
+    grids[0].create_cache(config, IfExists::Fail).await.unwrap();
+    let cache = grids[0].cache(cache_id("typed")).unwrap();
+    cache.execute(put(1, array(1))).await.unwrap();
+    let wrong_key = KeyOp { key: Bytes::from_static(&[1, 1]), ..get(0) };
+    assert!(matches!(cache.execute(wrong_key).await, Err(Error::WrongType { what: "key", .. })));
+    let refused = cache.execute_all(vec![put(2, array(1)), put(3, int(3))]).await;
+    assert!(matches!(refused, Err(Error::WrongType { what: "value", .. })));
+    let action = Action::Write { when: Condition::Always, value: Some(&[1, 1][..]), want: Want::Applied };
+    assert_eq!(cache.try_execute(grids[0].now(), &KeyOp { key: &int(4), action, expiry: None }, |_| ()), None);
+    assert_eq!(cache.size(Copies::Primary).await.unwrap(), 1);
 }
 
 #[tokio::test]

@@ -264,3 +264,19 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_listener_is_entered_once_and_leaves_with_its_node_or_its_cache() {
+    let mut metadata = cluster(3, 1, LossPolicy::Ignore);
+    let cache = metadata.caches[&cache_id("c")].uid;
+    let [first, second] = [1, 2].map(|seat| Subscription { node: identity(seat, 0).node_id, token: 7, cache });
+    for subscription in [first, second, first] {
+        metadata.apply(&Command::Listen(subscription)).unwrap();
+    }
+    assert!(metadata.listeners.values().eq(&[first, second]));
+    metadata.apply(&Command::MarkDown { node: first.node, departure: Departure::Offline }).unwrap();
+    metadata.apply(&Command::Listen(first)).unwrap();
+    assert!(metadata.listeners.values().eq(&[second]));
+    metadata.apply(&Command::DestroyCache(cache)).unwrap();
+    assert!(metadata.listeners.is_empty());
+}

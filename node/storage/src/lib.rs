@@ -21,6 +21,8 @@ use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+#[doc(hidden)]
+pub use disk::fuzz;
 pub use disk::{Disk, DiskConfig, DiskError, DiskStats, Durability, Pressure, Standing};
 pub use entry::Entry;
 pub use order::key_order;

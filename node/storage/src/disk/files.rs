@@ -133,7 +133,7 @@ pub fn read<T: DeserializeOwned>(path: &Path, gauges: &Gauges) -> Result<Option<
 }
 
 /// The format and the body in an envelope.
-fn unwrap(half: &[u8]) -> Option<(u32, &[u8])> {
+pub fn unwrap(half: &[u8]) -> Option<(u32, &[u8])> {
     let (bytes, checksum) = half.split_last_chunk()?;
     let (format, body) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
     (xxh3_64(bytes) == u64::from_le_bytes(*checksum)).then_some((u32::from_le_bytes(*format), body))

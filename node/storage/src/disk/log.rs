@@ -150,7 +150,7 @@ pub fn replay(
 }
 
 /// Reads the frame at `position` of a segment that ends at `last`, if it is sound, and says how long it was.
-fn read_frame(
+pub fn read_frame(
     reader: &mut impl Read,
     seed: u64,
     position: u64,

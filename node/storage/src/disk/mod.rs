@@ -15,6 +15,7 @@ mod config;
 mod engine;
 mod files;
 mod flush;
+pub mod fuzz;
 mod gauges;
 mod journal;
 mod layout;

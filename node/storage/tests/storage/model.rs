@@ -157,6 +157,12 @@ impl World {
         let keyspace = Keyspace(random.random_range(0..KEYSPACES));
         let alive = content.keyspaces.get(&keyspace).into_iter().flatten().filter(|(_, entry)| !entry.is_expired(now));
         assert_eq!(store.count(keyspace, now), Ok(alive.count() as u64));
+        let mut due = store.due(keyspace, now).unwrap();
+        due.sort_by(|a, b| a.key().cmp(b.key()));
+        let all = content.keyspaces.get(&keyspace).into_iter().flatten().map(|(_, entry)| entry);
+        let mut expected: Vec<_> = all.filter(|entry| entry.is_expired(now)).cloned().collect();
+        expected.sort_by(|a, b| a.key().cmp(b.key()));
+        assert_eq!(due, expected);
         match store.due_through(now) {
             Some(through) => assert!(through <= now && content.deadlines().any(|deadline| deadline <= through)),
             None => assert!(content.deadlines().all(|deadline| deadline > now)),
