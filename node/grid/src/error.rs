@@ -76,7 +76,7 @@ pub enum Error {
     NotTransactional(String),
     #[error("the transaction {}was rolled back: {cause}", label.as_ref().map_or(String::new(), |it| format!("{it:?} ")))]
     RolledBack { label: Option<String>, cause: Abort },
-    #[error("the transaction has been asked to commit, and takes no further request")]
+    #[error("the transaction has ended, and takes no further request")]
     TransactionOver,
     #[error("this node has {MAX_OPEN_TRANSACTIONS} open transactions, which is the limit")]
     TooManyTransactions,

@@ -57,7 +57,11 @@ async fn every_kind_sees_its_own_writes_and_shows_them_only_at_its_commit() {
             }
             let before = Some(round - 1).filter(|_| round > 0);
             assert_eq!(read(&caches[1][0], 3).await, before);
-            if commits { tx.commit().await.unwrap() } else { tx.rollback().await }
+            if commits {
+                tx.commit().await.unwrap()
+            } else {
+                tx.rollback().await
+            }
             for (cache, key) in caches[2].iter().flat_map(|cache| (0..20).map(move |key| (cache, key))) {
                 assert_eq!(read(cache, key).await, if commits { Some(round) } else { before });
             }

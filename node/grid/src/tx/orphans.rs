@@ -18,7 +18,7 @@ use crate::partition::Partition;
 use crate::wire::Address;
 
 /// A note is taken for an orphan after this long even if its coordinator seems well. That costs a commit which is
-/// merely slow another round, and bounds the wait where a primary does not hear from the coordinator.
+/// merely slow another round, and frees the keys of one whose coordinator is stuck.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Before an orphan whose anchor or parts are out of reach is taken up again.
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -35,7 +35,9 @@ pub(crate) fn tend(node: &Arc<Node>, metadata: &Metadata, partition: &mut Partit
     if locks.is_idle() {
         return;
     }
-    let is_over = |tx: TxId| node.origins.has_finished(tx) || !metadata.is_live(tx.origin);
+    let is_over = |tx: TxId| {
+        node.origins.has_finished(tx) || !metadata.is_live(tx.origin) || node.origins.is_silent(tx.origin, now)
+    };
     locks.release_all(is_over);
     for (tx, unsettled) in locks.unsettled() {
         let since = unsettled.since.unwrap_or(partition.term_began);
