@@ -2,7 +2,11 @@ import java.io.Externalizable;
 import java.io.IOException;
 import java.io.ObjectInput;
 import java.io.ObjectOutput;
+import java.lang.reflect.InvocationHandler;
+import java.lang.reflect.Method;
+import java.lang.reflect.Proxy;
 import java.math.BigDecimal;
+import java.math.BigInteger;
 import java.sql.Time;
 import java.sql.Timestamp;
 import java.time.LocalDate;
@@ -17,10 +21,15 @@ import java.util.List;
 import java.util.Map;
 import java.util.Objects;
 import java.util.TreeMap;
+import java.util.TreeSet;
 import java.util.UUID;
+import java.util.function.Supplier;
 import org.apache.ignite.binary.BinaryReader;
 import org.apache.ignite.binary.BinaryWriter;
 import org.apache.ignite.binary.Binarylizable;
+import org.apache.ignite.cache.affinity.AffinityKeyMapped;
+import org.apache.ignite.lang.IgniteBiTuple;
+import org.apache.ignite.lang.IgniteUuid;
 
 /** Values of every type that the Java client can write. */
 final class Samples {
@@ -50,6 +59,14 @@ final class Samples {
             new LinkedHashSet<>(List.of(3, 4)), new HashMap<>(Map.of("ada", ada)),
             new LinkedHashMap<>(Map.of(1, new ArrayList<>(List.of(ada)))), new TreeMap<>(Map.of(2, "b")),
             ada, new Empty(), new Raw("field", 42), new External("opaque"), LocalDate.of(2024, 2, 29), Person.class);
+    }
+
+    /** Classes that the client writes in a way of their own. */
+    static List<Object> oddities() {
+        var ada = new Person("Ada", new Address("London"));
+        return List.of(
+            new Derived("base", 7), new TreeSet<>(List.of(5)), List.of(6), BigInteger.TEN, new IgniteUuid(ID, 1),
+            new IgniteBiTuple<>(1, ada));
     }
 
     enum Color { RED, GREEN }
@@ -86,6 +103,60 @@ final class Samples {
 
         @Override public int hashCode() {
             return name.hashCode();
+        }
+    }
+
+    static final class Pair {
+        @AffinityKeyMapped final Object first;
+        final Object second;
+
+        Pair(Object first, Object second) {
+            this.first = first;
+            this.second = second;
+        }
+
+        @Override public boolean equals(Object other) {
+            return other instanceof Pair pair && Objects.equals(first, pair.first) && second.equals(pair.second);
+        }
+
+        @Override public int hashCode() {
+            return Objects.hash(first, second);
+        }
+    }
+
+    static class Base {
+        String id;
+    }
+
+    static final class Derived extends Base {
+        @AffinityKeyMapped final int id;
+
+        Derived(String baseId, int id) {
+            super.id = baseId;
+            this.id = id;
+        }
+
+        @Override public boolean equals(Object other) {
+            return other instanceof Derived derived && id == derived.id && super.id.equals(((Base) derived).id);
+        }
+
+        @Override public int hashCode() {
+            return id;
+        }
+    }
+
+    static final class Answering implements InvocationHandler {
+        private String answer;
+
+        static Supplier<?> proxy(String answer) {
+            var handler = new Answering();
+            handler.answer = answer;
+            Class<?>[] interfaces = {Supplier.class};
+            return (Supplier<?>) Proxy.newProxyInstance(Samples.class.getClassLoader(), interfaces, handler);
+        }
+
+        @Override public Object invoke(Object proxy, Method method, Object[] arguments) {
+            return answer;
         }
     }
 

@@ -5,11 +5,18 @@ import static org.junit.jupiter.api.Assertions.assertSame;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
 import java.math.BigDecimal;
+import java.sql.Timestamp;
 import java.util.ArrayList;
 import java.util.Date;
+import java.util.HashMap;
+import java.util.HashSet;
 import java.util.List;
+import java.util.Map;
 import java.util.Random;
 import java.util.Set;
+import java.util.TreeMap;
+import java.util.UUID;
+import java.util.function.Supplier;
 import java.util.stream.Stream;
 import org.apache.ignite.binary.BinaryObject;
 import org.apache.ignite.cache.query.ScanQuery;
@@ -24,7 +31,7 @@ import org.junit.jupiter.params.provider.ValueSource;
 /** What goes in comes out, through any node, and equal keys are one key. */
 class ValuesTest extends ClusterTestBase {
     private static final List<Object> SAMPLES =
-        Stream.concat(Samples.scalars().stream(), Samples.compounds().stream()).toList();
+        Stream.of(Samples.scalars(), Samples.compounds(), Samples.oddities()).flatMap(List::stream).toList();
 
     private IgniteClient connectWithFooters(boolean compact) {
         return connect(config -> config
@@ -151,6 +158,73 @@ class ValuesTest extends ClusterTestBase {
         assertEquals(ada.friend, connectTo(2).cache(cache.getName()).get(1));
     }
 
+    /** The affinity field is named {@code id}, and so matches neither of the two. */
+    @Test
+    void aFieldNameMayRepeatInAClassHierarchy() {
+        ClientCache<Object, Object> cache = newCache();
+        cache.put(new Samples.Derived("base", 7), new Samples.Derived("other", 8));
+        ClientCache<Object, Object> reader = connectTo(1).cache(cache.getName());
+        assertEquals(new Samples.Derived("other", 8), reader.get(new Samples.Derived("base", 7)));
+        assertFalse(reader.containsKey(new Samples.Derived("other", 7)));
+
+        BinaryObject value = reader.<Object, BinaryObject>withKeepBinary().get(new Samples.Derived("base", 7));
+        assertEquals(List.of("other", 8), List.of(value.field("Samples$Base.id"), value.field("Samples$Derived.id")));
+    }
+
+    @Test
+    void anAffinityFieldMayBeNull() {
+        ClientCache<Object, Integer> cache = newCache();
+        cache.put(new Samples.Pair(null, 1), 1);
+        assertEquals(1, connectTo(1).cache(cache.getName()).get(new Samples.Pair(null, 1)));
+    }
+
+    /** Ignite compares bytes, which differ within each pair. */
+    @Test
+    @Tag(FIRESTEEL_ONLY)
+    void equalKeysThatJavaWritesDifferentlyAreOneKey() {
+        IgniteClient full = connectWithFooters(false);
+        var oslo = new Samples.Address("Oslo");
+        BinaryObject cutOut = full.binary().<BinaryObject>toBinary(new Samples.Person("Ada", oslo)).field("home");
+        Object binaryGreen = client.binary().toBinary(Samples.Color.GREEN);
+        // These two strings have one hash, so a hash set keeps them in the order in which they came.
+        Object[][] pairs = {
+            {new Samples.Pair(oslo, oslo), new Samples.Pair(oslo, new Samples.Address("Oslo"))},
+            {new Samples.Pair(1, new HashSet<>(List.of("Aa", "BB"))), new Samples.Pair(1, new HashSet<>(List.of("BB", "Aa")))},
+            {new Samples.Pair(2, binaryGreen), new Samples.Pair(2, Samples.Color.GREEN)},
+            {new Samples.Pair(3, cutOut), new Samples.Pair(3, client.binary().toBinary(oslo))},
+        };
+        ClientCache<Object, Integer> cache = newCache();
+        for (int index = 0; index < pairs.length; index++) {
+            full.cache(cache.getName()).put(pairs[index][0], index);
+            assertEquals(index, cache.get(pairs[index][1]));
+        }
+        var scanned = cache.query(new ScanQuery<Object, Integer>()).getAll();
+        assertEquals(pairs.length, scanned.size());
+        assertTrue(scanned.stream().anyMatch(entry -> entry.getKey().equals(pairs[0][0])));
+    }
+
+    /** A tree map is raw data, and here holds a handle to the address outside it. */
+    @Test
+    @Tag(FIRESTEEL_ONLY)
+    void aHandleInRawDataKeepsItsTarget() {
+        var oslo = new Samples.Address("Oslo");
+        var inner = new Samples.Pair(1, new TreeMap<>(Map.of("home", oslo)));
+        var outer = new Samples.Pair(oslo, inner);
+        IgniteClient full = connectWithFooters(false);
+        ClientCache<Object, Object> cache = full.createCache(newConfig());
+        cache.put(outer, full.binary().<BinaryObject>toBinary(outer).field("second"));
+        assertEquals(inner, cache.get(outer));
+        assertEquals(outer, cache.query(new ScanQuery<>()).getAll().get(0).getKey());
+    }
+
+    @Test
+    @Tag(FIRESTEEL_ONLY)
+    void aProxyIsAValue() {
+        ClientCache<Integer, Supplier<?>> cache = newCache();
+        cache.put(1, Samples.Answering.proxy("yes"));
+        assertEquals("yes", connectTo(1).<Integer, Supplier<?>>cache(cache.getName()).get(1).get());
+    }
+
     @Test
     void aLargeValue() {
         byte[] value = new byte[20 << 20];
@@ -164,9 +238,18 @@ class ValuesTest extends ClusterTestBase {
     @Test
     @Tag(FIRESTEEL_ONLY)
     void keysThatPyigniteWroteAreTheSameKeysHere() {
+        BinaryObject twin = sharedKey("twin", 4);
+        var instant = new Timestamp(1_700_000_000_000L);
+        instant.setNanos(456_789);
         List<Object> keys = List.of(
             7, 7L, 2.5, true, "ключ 🔑", new BigDecimal("-1234567890123456789012.5"), new Date(1_700_000_000_000L),
-            sharedKey("plain", 1), sharedKey("größe", -2), sharedKey("x".repeat(226), 3));
+            sharedKey("plain", 1), sharedKey("größe", -2), sharedKey("x".repeat(226), 3),
+            'é', new byte[] {1, -2}, UUID.fromString("f81d4fae-7dec-11d0-a765-00a0c91e6bf6"), instant, Double.NaN,
+            client.binary().builder("SharedBag")
+                .setField("prices", new BigDecimal[] {new BigDecimal("1.5")})
+                .setField("counts", new HashMap<>(Map.of("a", 1L, "b", 2L)))
+                .build(),
+            client.binary().builder("SharedPair").setField("first", twin).setField("second", twin).build());
         ClientCache<Object, BinaryObject> cache = client.cache("shared-keys").withKeepBinary();
         for (int position = 0; position < keys.size(); position++) {
             var note = client.binary().builder("SharedNote").setField("author", "java").setField("position", position);

@@ -3,6 +3,7 @@
 'use strict';
 
 const assert = require('node:assert/strict');
+const { Buffer } = require('node:buffer');
 const { after, before, test } = require('node:test');
 const IgniteClient = require('apache-ignite-client');
 
@@ -155,9 +156,19 @@ test('what is not built gets an error, and the connection lives on', async () =>
 // The other half, with the same keys, is pyignite/shared_keys.py.
 test('keys that pyignite wrote are the same keys here', async () => {
     const key = (name, number) => new BinaryObject('SharedKey').setField('name', name).setField('number', number, TYPE.INTEGER);
+    const bag = new BinaryObject('SharedBag')
+        .setField('prices', [new Decimal('1.5')], TYPE.DECIMAL_ARRAY)
+        .setField('counts', new Map([['a', 1], ['b', 2]]), new MapObjectType(MapObjectType.MAP_SUBTYPE.HASH_MAP, TYPE.STRING, TYPE.LONG));
+    const twin = { name: 'twin', number: 4 };
+    const keyType = new ComplexObjectType(twin, 'SharedKey').setFieldType('number', TYPE.INTEGER);
     const keys = [
         [7, TYPE.INTEGER], [7, TYPE.LONG], [2.5], [true], ['ключ 🔑'], [new Decimal('-1234567890123456789012.5')],
         [new Date(1_700_000_000_000)], [key('plain', 1)], [key('größe', -2)], [key('x'.repeat(226), 3)],
+        ['é', TYPE.CHAR], [[1, -2], TYPE.BYTE_ARRAY],
+        // This client takes a UUID as it travels, with each half reversed.
+        [[...Buffer.from('d011ec7dae4f1df8f66b1ec9a00065a7', 'hex')], TYPE.UUID],
+        [new Timestamp(1_700_000_000_000, 456_789)], [NaN], [bag],
+        [new BinaryObject('SharedPair').setField('first', twin, keyType).setField('second', twin, keyType)],
     ];
     const cache = clients[1].getCache('shared-keys');
     for (const [position, [value, type = null]] of keys.entries()) {
@@ -166,6 +177,6 @@ test('keys that pyignite wrote are the same keys here', async () => {
         assert.deepEqual([await previous?.getField('author'), await previous?.getField('position')], ['python', position]);
     }
     const scanned = await (await cache.setKeyType(null).query(new ScanQuery())).getAll();
-    const objects = scanned.map((entry) => entry.getKey()).filter((value) => value instanceof BinaryObject);
+    const objects = scanned.map((entry) => entry.getKey()).filter((value) => value.hasField?.('number'));
     assert.deepEqual((await Promise.all(objects.map((value) => value.getField('number')))).sort(), [-2, 1, 3]);
 });
