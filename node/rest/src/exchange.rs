@@ -20,8 +20,8 @@ use crate::seats::Seat;
 use crate::server::Port;
 use crate::{Command, Stage, guard};
 
-/// Ignite does not tell them apart either.
-const METHODS: [Method; 4] = [Method::GET, Method::POST, Method::PUT, Method::DELETE];
+/// Ignite does not tell them apart either. Health checks send `HEAD`.
+const METHODS: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::DELETE, Method::HEAD];
 
 /// `local` is the address at which the client reached us.
 pub(crate) async fn answer(
@@ -89,6 +89,9 @@ async fn read(
     let name = params.get("cmd").ok_or_else(|| refuse(Failure::missing("cmd").message))?;
     let command = Command::named(name).ok_or_else(|| refuse(format!("there is no command {:?}", excerpt(name))))?;
     if command.changes() {
+        if head.method == Method::HEAD {
+            return Err(Failure::refusal(StatusCode::METHOD_NOT_ALLOWED, "HEAD may not change anything"));
+        }
         guard::check_intent(&head.headers)?;
     }
     if !port.seats.leave_line(seat) {

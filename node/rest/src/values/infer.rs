@@ -7,9 +7,9 @@ use std::collections::HashMap;
 
 use firesteel_binary::{BinaryType, name_id};
 
-use super::Types;
 use super::objects::sorted;
 use super::read::Part;
+use super::{Role, Types};
 use crate::failure::{Failure, Fallible, excerpt};
 
 /// Each is a pass over all registered types.
@@ -25,7 +25,7 @@ pub(super) struct Guesses<'a> {
 
 impl<'a> Guesses<'a> {
     /// The one type with just these fields, or else the one that has them all.
-    pub fn object(&mut self, types: &'a Types, members: &[Part]) -> Fallible<Option<&'a BinaryType>> {
+    pub fn object(&mut self, types: &'a Types, members: &[Part], role: Role) -> Fallible<Option<&'a BinaryType>> {
         let ids = sorted(members.iter().map(|(name, _)| name_id(name)).collect());
         if let Some(known) = self.objects.get(&ids) {
             return Ok(*known);
@@ -36,7 +36,14 @@ impl<'a> Guesses<'a> {
             !ids.is_empty() && ty.fields.len() >= ids.len() && ty.fields.iter().filter(is_named).count() == ids.len()
         };
         let fitting: Vec<&BinaryType> = types.values().map(|ty| &**ty).filter(has_all).collect();
-        let found = only(fitting.iter().copied().filter(|ty| ty.fields.len() == ids.len())).or(only(fitting));
+        let found = only(fitting.iter().filter(|ty| ty.fields.len() == ids.len())).or(only(&fitting)).copied();
+        // As a map it would be another key than it was while only one of them was registered.
+        if let (None, Role::Key, [first, second, ..]) = (found, role, &fitting[..]) {
+            return Err(Failure::new(format!(
+                "it could be a {} or a {}; name the field's type in a query entity",
+                first.name, second.name
+            )));
+        }
         Ok(*self.objects.entry(ids).or_insert(found))
     }
 

@@ -47,7 +47,7 @@ impl<'a> Reader<'a, '_> {
     pub fn object(&mut self, members: Vec<Part<'a>>, shape: Shape<'a>) -> Fallible<Option<Value<'a>>> {
         let type_name = match shape {
             Shape::Named(name) => Some(name),
-            Shape::Code(code::OBJECT) => self.guesses.object(self.types, &members)?.map(|ty| &*ty.name),
+            Shape::Code(code::OBJECT) => self.guesses.object(self.types, &members, self.role)?.map(|ty| &*ty.name),
             Shape::Any | Shape::Code(code::MAP) => None,
             _ => return Ok(None),
         };

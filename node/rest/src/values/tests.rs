@@ -132,6 +132,8 @@ fn what_get_shows_of_a_clients_object_is_put_back_as_the_same_bytes() {
     let unsure = store(r#"{"home": {"zip": 1}}"#, "a.Person", Role::Value, &mut types).unwrap();
     let Ok(Value::Object(person)) = Value::decode(&unsure, |id| types.get(&id).map(|ty| &**ty)) else { panic!() };
     assert_eq!(person.fields[0].1.code(), code::MAP);
+    let refusal = store(r#"{"home": {"zip": 1}}"#, "a.Person", Role::Key, &mut types).unwrap_err().message;
+    assert!(refusal.contains("a.Address") && refusal.contains("b.Address"), "{refusal}");
 }
 
 #[test]

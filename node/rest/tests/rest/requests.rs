@@ -42,6 +42,7 @@ async fn what_is_not_a_command_gets_an_http_error_with_the_reason() {
         ("GET /ignite?cmd=put&key=a&val=gr%F6%DFe", "", "", 400, r#"\"val\" is not valid UTF-8"#),
         ("GET /", "", "", 404, "/ignite"),
         ("OPTIONS /ignite?cmd=rmvall", "", "", 405, "GET and POST"),
+        ("HEAD /ignite?cmd=rmvall", "", "", 405, ""),
         ("POST /ignite?cmd=rmvall", "content-type: application/json\r\n", r#"{"k1":"b"}"#, 415, "urlencoded"),
         ("POST /ignite", &unknown_charset, "cmd=rmvall", 415, "runes"),
     ] {
@@ -95,6 +96,7 @@ async fn programs_and_the_address_bar_are_served_and_web_pages_are_not() {
 #[tokio::test]
 async fn the_probe_follows_the_node_and_a_stop_answers_what_has_begun() {
     let node = Node::start().await;
+    assert_eq!(node.request("HEAD /ignite?cmd=probe", "", b"").await.status, 200);
     *node.stage.lock() = Stage::Starting;
     for command in ["probe", "size"] {
         node.request(&format!("GET /ignite?cmd={command}"), "", b"").await.assert_refused(503, "grid has not started");
