@@ -88,6 +88,7 @@ impl Cluster {
             }
             // However slow the machine, a node that is down keeps its seat.
             command.args(["--baseline-timeout", "3600s"]).args(&self.flags);
+            command.args(["--http-port", "0"]);
             // Of the caller's own settings only the log level gets through.
             for (variable, _) in env::vars_os() {
                 if variable.to_string_lossy().starts_with("FIRESTEEL_") && variable != "FIRESTEEL_LOG_LEVEL" {
@@ -132,6 +133,15 @@ impl Cluster {
 
     pub fn admin(&self, node: usize) -> &Client {
         &self.admins[node]
+    }
+
+    /// Runs a `firesteel` command against a node.
+    pub async fn command(&self, node: usize, arguments: &[&str]) -> Result<()> {
+        let mut command = tokio::process::Command::new(&self.binary);
+        let output = command.args(arguments).args(["--admin", self.admins[node].address()]).kill_on_drop(true).output();
+        let output = output.await?;
+        ensure!(output.status.success(), "{arguments:?} failed: {}", String::from_utf8_lossy(&output.stderr));
+        Ok(())
     }
 
     fn any_running(&self) -> Result<usize> {

@@ -9,6 +9,7 @@ pub const REBALANCE_RECEIVED_BYTES: &str = "firesteel_rebalance_received_bytes_t
 pub const LOST_PARTITIONS: &str = "firesteel_cluster_lost_partitions";
 pub const AWAITED_NODES: &str = "firesteel_cluster_awaited_nodes";
 pub const DAMAGED_PARTITIONS: &str = "firesteel_damaged_partitions_total";
+pub const DROPPED_LISTENERS: &str = "firesteel_listeners_dropped_total";
 pub const EVICTED_ENTRIES: &str = "firesteel_evicted_entries_total";
 /// These two have the label `region`.
 pub const REGION_USED_BYTES: &str = "firesteel_region_used_bytes";

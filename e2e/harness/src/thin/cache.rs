@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use super::{
-    Connection, Error, PartitionMap, Pending,
+    Connection, Error, PartitionMap, Pending, Transaction,
     wire::{Reader, Writer, cache_id, op},
 };
 
 mod property {
     pub const NAME: i16 = 0;
     pub const MODE: i16 = 1;
+    pub const ATOMICITY: i16 = 2;
     pub const BACKUPS: i16 = 3;
     pub const WRITE_SYNCHRONIZATION: i16 = 4;
     pub const DATA_REGION: i16 = 100;
@@ -17,17 +18,19 @@ mod property {
 }
 
 const FULL_SYNC: i32 = 0;
+const HEADER_HAS_TRANSACTION: u8 = 2;
 const HEADER_HAS_EXPIRY: u8 = 4;
 const EXPIRY_UNCHANGED: i64 = -2;
 const ALL_PARTITIONS: i32 = -1;
 
-/// An atomic, `FULL_SYNC` cache, which is the mode in which Ignite promises what Firesteel always does.
+/// A `FULL_SYNC` cache, which is the mode in which Ignite promises what Firesteel always does.
 #[derive(Clone, Copy, Debug)]
 pub struct CacheSpec {
     pub name: &'static str,
     pub placement: Placement,
     pub loss_policy: LossPolicy,
     pub region: Option<&'static str>,
+    pub transactional: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -44,11 +47,21 @@ pub enum LossPolicy {
 
 impl CacheSpec {
     pub const fn partitioned(name: &'static str, backups: i32) -> Self {
-        Self { name, placement: Placement::Partitioned { backups }, loss_policy: LossPolicy::Ignore, region: None }
+        Self { placement: Placement::Partitioned { backups }, ..Self::replicated(name) }
     }
 
     pub const fn replicated(name: &'static str) -> Self {
-        Self { name, placement: Placement::Replicated, loss_policy: LossPolicy::Ignore, region: None }
+        Self {
+            name,
+            placement: Placement::Replicated,
+            loss_policy: LossPolicy::Ignore,
+            region: None,
+            transactional: false,
+        }
+    }
+
+    pub const fn transactional(self) -> Self {
+        Self { transactional: true, ..self }
     }
 
     pub const fn with_loss_policy(self, loss_policy: LossPolicy) -> Self {
@@ -81,11 +94,12 @@ pub struct Cache {
     connection: Connection,
     id: i32,
     expiry: Option<Expiry>,
+    transaction: Option<i32>,
 }
 
 impl Connection {
     pub fn cache(&self, name: &str) -> Cache {
-        Cache { connection: self.clone(), id: cache_id(name), expiry: None }
+        Cache { connection: self.clone(), id: cache_id(name), expiry: None, transaction: None }
     }
 
     pub async fn create_cache(&self, spec: CacheSpec) -> Result<Cache, Error> {
@@ -95,6 +109,7 @@ impl Connection {
         };
         let numbers = [
             (property::MODE, mode),
+            (property::ATOMICITY, (!spec.transactional).into()),
             (property::BACKUPS, backups),
             (property::WRITE_SYNCHRONIZATION, FULL_SYNC),
             (property::LOSS_POLICY, spec.loss_policy as i32),
@@ -123,12 +138,20 @@ impl Cache {
         Self { expiry: Some(expiry), ..self.clone() }
     }
 
+    pub fn within(&self, transaction: &Transaction) -> Self {
+        Self { transaction: Some(transaction.id), ..self.clone() }
+    }
+
     /// Any operation on this cache: `payload` writes what follows the cache's id and flags.
     pub fn send(&self, op: i16, payload: impl for<'w, 'b> FnOnce(&'w mut Writer<'b>) -> &'w mut Writer<'b>) -> Pending {
         self.connection.send(op, |writer| {
-            writer.i32(self.id).u8(if self.expiry.is_some() { HEADER_HAS_EXPIRY } else { 0 });
+            let flags = self.expiry.map_or(0, |_| HEADER_HAS_EXPIRY);
+            writer.i32(self.id).u8(flags | self.transaction.map_or(0, |_| HEADER_HAS_TRANSACTION));
             for life in self.expiry.iter().flat_map(|expiry| [expiry.create, expiry.update, expiry.access]) {
                 writer.i64(life.map_or(EXPIRY_UNCHANGED, |life| life.as_millis() as i64));
+            }
+            if let Some(id) = self.transaction {
+                writer.i32(id);
             }
             payload(writer);
         })

@@ -109,6 +109,21 @@ impl Connection {
     pub async fn cache_names(&self) -> Result<Vec<String>, Error> {
         self.send(op::GET_NAMES, |_| {}).reply(|reader| reader.list(Reader::string)).await
     }
+
+    /// It starts at 0, and has the default configuration.
+    pub async fn create_atomic_long(&self, name: &str) -> Result<(), Error> {
+        let request = self.send(op::ATOMIC_LONG_CREATE, |writer| {
+            writer.string(name).i64(0).u8(false.into());
+        });
+        request.reply(|_| Ok(())).await
+    }
+
+    pub async fn add_and_get(&self, name: &str, amount: i64) -> Result<i64, Error> {
+        let request = self.send(op::ATOMIC_LONG_ADD_AND_GET, |writer| {
+            writer.string(name).null().i64(amount);
+        });
+        request.reply(|reader| reader.i64()).await
+    }
 }
 
 /// Reads while it writes, since a server may stop reading until its replies are taken.

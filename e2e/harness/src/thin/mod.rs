@@ -5,14 +5,18 @@
 
 mod cache;
 mod connection;
+mod listener;
 mod partitions;
+mod transaction;
 pub mod wire;
 
 use std::io;
 
 pub use cache::{Cache, CacheSpec, Copies, Cursor, Expiry, LossPolicy, Placement};
 pub use connection::{Connection, Pending, handshake};
+pub use listener::{Event, Listener};
 pub use partitions::PartitionMap;
+pub use transaction::{Locking, Transaction};
 
 /// What a node calls itself in the handshake and in partition maps.
 pub type NodeUuid = [u8; 16];

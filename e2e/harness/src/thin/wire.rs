@@ -17,8 +17,14 @@ pub mod op {
     pub const PARTITIONS: i16 = 1101;
     pub const SCAN: i16 = 2000;
     pub const SCAN_PAGE: i16 = 2001;
+    pub const QUERY_CONTINUOUS: i16 = 2006;
+    pub const QUERY_CONTINUOUS_EVENT: i16 = 2007;
     pub const GET_BINARY_TYPE: i16 = 3002;
     pub const PUT_BINARY_TYPE: i16 = 3003;
+    pub const TX_START: i16 = 4000;
+    pub const TX_END: i16 = 4001;
+    pub const ATOMIC_LONG_CREATE: i16 = 9000;
+    pub const ATOMIC_LONG_ADD_AND_GET: i16 = 9004;
 }
 
 mod type_code {
@@ -31,6 +37,7 @@ mod type_code {
 
 const REPLY_IS_ERROR: i16 = 1;
 const REPLY_HAS_TOPOLOGY: i16 = 2;
+const REPLY_IS_NOTIFICATION: i16 = 4;
 
 /// Java's `String.hashCode` of the name.
 pub fn cache_id(name: &str) -> i32 {
@@ -119,13 +126,27 @@ pub struct Reply<'a> {
 
 impl<'a> Reply<'a> {
     pub fn parse(frame: &'a [u8]) -> Result<Self, Error> {
+        Self::read(frame, None)
+    }
+
+    /// What the server sends unasked. Its id is that of a resource.
+    pub fn parse_notification(frame: &'a [u8], op: i16) -> Result<Self, Error> {
+        Self::read(frame, Some(op))
+    }
+
+    fn read(frame: &'a [u8], notification: Option<i16>) -> Result<Self, Error> {
         let mut reader = Reader(frame);
         let (id, flags) = (reader.i64()?, reader.i16()?);
-        if flags & !(REPLY_IS_ERROR | REPLY_HAS_TOPOLOGY) != 0 {
+        if flags & !(REPLY_IS_ERROR | REPLY_HAS_TOPOLOGY) != notification.map_or(0, |_| REPLY_IS_NOTIFICATION) {
             return Err(Error::Protocol(format!("a reply has the flags {flags:#x}")));
         }
         if flags & REPLY_HAS_TOPOLOGY != 0 {
             reader.topology_version()?;
+        }
+        if let Some(op) = notification
+            && reader.i16()? != op
+        {
+            return Err(Error::Protocol(format!("a notification is not of the kind {op}")));
         }
         let outcome = match flags & REPLY_IS_ERROR {
             0 => Ok(reader.0),

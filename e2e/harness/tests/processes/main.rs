@@ -2,7 +2,9 @@
 //!
 //! No test asserts how long anything takes; the benchmark does that. Set `FIRESTEEL_LOG_LEVEL=debug` for fuller logs.
 
+mod counters;
 mod crash;
+mod crowd;
 mod damage;
 mod disk_use;
 mod expiry;
@@ -10,6 +12,7 @@ mod failover;
 mod formation;
 mod formats;
 mod freeze;
+mod listeners;
 mod loss;
 mod overlapping;
 mod planned;
@@ -18,6 +21,7 @@ mod regions;
 mod replicated;
 mod restart;
 mod staleness;
+mod transfers;
 
 use std::{
     env,
@@ -28,9 +32,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use firesteel_admin::BaselineChange;
 use firesteel_e2e::{
-    Bulk, Cluster, binary,
+    Bulk, Cluster, binary, metrics,
     thin::{self, Cache},
+    wait,
 };
 
 /// Catches a request that is never answered, which no single wait would.
@@ -75,6 +81,21 @@ async fn cluster_with(size: usize, flags: &[&str]) -> Result<Cluster> {
     cluster.start(0..size).await?;
     cluster.voters(size).await?;
     Ok(cluster)
+}
+
+/// Takes the node out of the baseline, and kills it as soon as that is called safe.
+async fn drain_and_kill(cluster: &mut Cluster, node: usize) -> Result<()> {
+    let name = cluster[node].name().to_owned();
+    cluster.admin(node).change_baseline(BaselineChange::Remove, vec![name.clone()]).await?;
+    wait::until("the node is safe to remove", async || {
+        let status = cluster.admin(node).status().await?;
+        ensure!(status.node(&name).is_some_and(|node| node.safe_to_remove), "{status:#?}");
+        Ok(())
+    })
+    .await?;
+    assert_eq!(cluster.metrics(node).await?.sum(metrics::ENTRIES, &[])?, 0);
+    cluster[node].kill()?;
+    cluster.settled().await.map(drop)
 }
 
 /// Requires an error from the server that has all of these words.

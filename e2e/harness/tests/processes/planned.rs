@@ -8,7 +8,7 @@ use firesteel_e2e::{
     value, wait,
 };
 
-use crate::{PERSISTENT, alone, cluster_of, cluster_with, firesteel};
+use crate::{PERSISTENT, alone, cluster_of, cluster_with, drain_and_kill, firesteel};
 
 const NO_BACKUPS: CacheSpec = CacheSpec::partitioned("no-backups", 0);
 const KEYS: i64 = 4096;
@@ -33,18 +33,8 @@ fn a_drained_node_can_be_killed_without_loss() -> Result<()> {
         for _ in 0..2 {
             traffic.advance(10).await?;
             let node = cluster.leader().await?;
-            let name = cluster[node].name().to_owned();
-            cluster.admin(node).change_baseline(BaselineChange::Remove, vec![name.clone()]).await?;
-            wait::until("the node is safe to remove", async || {
-                let status = cluster.admin(node).status().await?;
-                ensure!(status.node(&name).is_some_and(|node| node.safe_to_remove), "{status:#?}");
-                Ok(())
-            })
-            .await?;
-            assert_eq!(cluster.metrics(node).await?.sum(metrics::ENTRIES, &[])?, 0);
-            cluster[node].kill()?;
+            drain_and_kill(&mut cluster, node).await?;
             removed.push(cluster[node].client_address());
-            cluster.settled().await?;
         }
         traffic.advance(10).await?;
         traffic.stop(&removed).await?.check(&cluster.through_each(NO_BACKUPS).await?[0]).await?;
