@@ -1,11 +1,15 @@
 //! From a [`Value`] to the bytes that Java's `BinaryObjectBuilder` would write for it, with compact footers.
 
+use std::ops::RangeInclusive;
+
 use crate::object::{self, HEADER_BYTES, Slot, UNREGISTERED_TYPE, flag};
 use crate::registration::Registrations;
-use crate::{BinaryType, Error, MAX_DEPTH, Record, TypeName, Value, code, le_bytes};
+use crate::{BinaryType, Error, MAX_DEPTH, Record, TypeName, Value, code, le_bytes, name_id, schema_id};
 
 /// An object's hash covers all that is nested in it. A large value may be hashed this many times over, on average.
 const MAX_HASHINGS: usize = 8;
+/// Tuples and `IgniteUuid`, which every Java client knows. Nobody registers them, so they have full footers.
+const IGNITES_OWN_TYPES: RangeInclusive<i32> = 60..=63;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Encoded {
@@ -16,8 +20,6 @@ pub struct Encoded {
 
 impl Value<'_> {
     /// Writes this value, given a way to find registered types by their ids.
-    ///
-    /// Differs from Java in one thing: an object without fields gets the schema id 0, the only one that pyignite reads.
     pub fn encode<'t>(&self, types: impl Fn(i32) -> Option<&'t BinaryType>) -> Result<Encoded, Error> {
         let registrations = Registrations::new(&types);
         let mut encoder = Encoder { out: Vec::new(), registrations, enclosing: Vec::new(), hashed: 0 };
@@ -140,13 +142,17 @@ impl<'v> Encoder<'v, '_, '_> {
     }
 
     fn object(&mut self, record: &'v Record<'v>, start: usize, depth: usize) -> Result<(), Error> {
-        let schema_id = self.registrations.record(record)?;
+        let (kind, schema_id) = if record.ty.name.is_none() && IGNITES_OWN_TYPES.contains(&record.ty.id) {
+            (0, schema_id(record.fields.iter().map(|(name, _)| name_id(name))))
+        } else {
+            (flag::USER_TYPE | flag::COMPACT_FOOTER, self.registrations.record(record)?)
+        };
         self.put([object::VERSION, 0, 0]);
         self.put(record.ty.id.to_le_bytes());
         self.out.resize(start + HEADER_BYTES, 0);
         let mut slots = Vec::with_capacity(record.fields.len());
-        for (_, field) in &record.fields {
-            slots.push(Slot { field_id: None, offset: self.out.len() - start });
+        for (name, field) in &record.fields {
+            slots.push(Slot { field_id: (kind == 0).then(|| name_id(name)), offset: self.out.len() - start });
             self.values([field], depth)?;
         }
         let raw_start = self.out.len() - start;
@@ -156,7 +162,7 @@ impl<'v> Encoder<'v, '_, '_> {
             return Err(Error::TooTangled);
         }
         let raw = if record.raw.is_empty() { 0 } else { flag::HAS_RAW_DATA };
-        let flags = flag::USER_TYPE | flag::COMPACT_FOOTER | raw | object::footer_flags(slots.last());
+        let flags = kind | raw | object::footer_flags(slots.last());
         object::seal(&mut self.out, start, HEADER_BYTES..raw_start, &slots, flags, schema_id);
         Ok(())
     }

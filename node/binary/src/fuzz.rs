@@ -43,6 +43,10 @@ pub fn value(bytes: &[u8]) {
         assert!(is_one_value(&stored));
         assert!(is_one_value(&wrapped(&stored)));
     }
+    let mut together = Reader::new(bytes);
+    while let Ok(detached) = together.detached_value() {
+        assert!(is_one_value(&detached));
+    }
     if let Ok(encoded) = recode(bytes) {
         assert!(is_one_value(&encoded));
         if let Ok(again) = recode(&encoded) {

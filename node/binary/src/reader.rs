@@ -1,5 +1,8 @@
 //! A cursor over untrusted bytes that knows where every kind of value ends.
 
+use std::borrow::Cow;
+
+use crate::rewrite::{Form, rewrite};
 use crate::{Error, code, object};
 
 /// How deep values may nest wherever they have to be walked. It bounds the stack that any input can take.
@@ -144,6 +147,18 @@ impl<'a> Reader<'a> {
         let start = self.position();
         self.skip_value(start, 0)?;
         Ok(self.since(start))
+    }
+
+    /// The next of several values that were written together, as one that stands alone. Its handles may point into the
+    /// earlier ones, so a few bytes can give a copy as large as all of those.
+    pub fn detached_value(&mut self) -> Result<Cow<'a, [u8]>, Error> {
+        let start = self.position();
+        let value = self.value_within_buffer()?;
+        if !matches!(value[0], code::HANDLE | code::PROXY) && !code::is_handle_target(value[0]) {
+            return Ok(value.into());
+        }
+        let copy = rewrite(self.since(0), start, Form::AsWritten)?.ok_or(Error::DanglingHandle)?;
+        Ok(if copy.bytes == value { value.into() } else { copy.bytes.into() })
     }
 
     /// Like [`value`](Self::value), for a part of a larger value: its handles may point before it.

@@ -75,7 +75,7 @@ impl<'v, 't, 'f> Registrations<'v, 't, 'f> {
     pub fn record(&mut self, record: &'v Record<'v>) -> Result<i32, Error> {
         let draft = self.draft(&record.ty, false)?;
         let field_ids: Vec<i32> = record.fields.iter().map(|(name, _)| name_id(name)).collect();
-        let id = if field_ids.is_empty() { 0 } else { schema_id(field_ids.iter().copied()) };
+        let id = schema_id(field_ids.iter().copied());
         if draft.seen_forms.insert(id) {
             let mut names = HashMap::new();
             for (field_id, (name, _)) in field_ids.iter().zip(&record.fields) {

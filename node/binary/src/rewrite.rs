@@ -62,7 +62,7 @@ pub(crate) fn layout(object: &Object, form: Form, last: Option<&Slot>) -> (u16, 
     if form != Form::AsWritten && flags & flag::USER_TYPE != 0 && object.type_id != object::UNREGISTERED_TYPE {
         flags |= flag::COMPACT_FOOTER;
     }
-    // Java writes another id for no fields and reads any; pyignite writes and reads only this one.
+    // For no fields Java writes another id than the other clients, and reads any.
     let schema_id = if form != Form::AsWritten && last.is_none() { 0 } else { object.schema_id };
     (flags | object::footer_flags(last), schema_id)
 }

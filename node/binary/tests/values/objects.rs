@@ -2,8 +2,8 @@ use std::borrow::Cow;
 
 use firesteel_binary::code::kind;
 use firesteel_binary::{
-    Error, MAX_DEPTH, affinity_hash, canonical_key, code, object_type_id, schema_id, string_hash, unwrap, value_hash,
-    values_equal, write_wrapped,
+    Error, MAX_DEPTH, Reader, affinity_hash, canonical_key, code, object_type_id, schema_id, string_hash, unwrap,
+    value_hash, values_equal, write_wrapped,
 };
 
 use crate::model::{
@@ -154,6 +154,16 @@ fn a_cycle_is_turned_around_when_its_inner_object_is_cut_out() {
     let pair =
         |outer, inner| object(CANONICAL, &[&int(outer), &object(CANONICAL, &[&int(inner), &handle(2 * 29)], &[])], &[]);
     assert_eq!(unwrap(&envelope(&pair(1, 2), 29)).unwrap(), pair(2, 1));
+}
+
+#[test]
+fn values_that_were_written_together_are_taken_apart() {
+    let first = object(CANONICAL, &[&int(1)], &[]);
+    let together = [first.clone(), handle(first.len()), list(&[&handle(first.len() + 11)]), int(2)].concat();
+    let mut reader = Reader::new(&together);
+    for expected in [first.clone(), first.clone(), list(&[&first]), int(2)] {
+        assert_eq!(reader.detached_value().unwrap(), expected);
+    }
 }
 
 #[test]

@@ -61,6 +61,9 @@ fn values_are_written_and_read_as_java_does() {
         array(code::TIME, vec![Time(1)]),
         EnumArray { element_type: TypeName::new("fixture.Color"), elements: vec![green(), Null] },
     ];
+    let ignites_own = |id, fields, raw: Vec<u8>| {
+        Object(Box::new(Record { ty: TypeName { id, name: None }, fields, raw: raw.into() }))
+    };
     let (long_text, ty) = ("x".repeat(227), TypeName::new("fixture.Raw"));
     let raw = Record { ty, fields: vec![("named".into(), Int(1))], raw: vec![42, 0, 0, 0].into() };
     for (name, value) in [
@@ -73,28 +76,35 @@ fn values_are_written_and_read_as_java_does() {
         ("raw", Object(Box::new(raw))),
         ("externalizable", Opaque(written("externalizable").split_off(5).into())),
         ("enum", green()),
+        ("tuple", ignites_own(61, vec![("val1".into(), Int(1)), ("val2".into(), text("a"))], Vec::new())),
+        ("ignite-uuid", ignites_own(63, Vec::new(), written("ignite-uuid").split_off(24))),
     ] {
         let (java, ours) = (written(name), value.encode(|_| None).unwrap());
         assert_eq!(ours.bytes, *unwrap(&java).unwrap(), "{name}");
         assert_eq!(Value::decode(&java, among(&ours.types)).unwrap(), value, "{name}");
-        assert_eq!(canonical_key(&java).unwrap(), ours.bytes, "{name}");
+        assert_eq!(canonical_key(&java), canonical_key(&ours.bytes), "{name}");
     }
+}
+
+#[test]
+fn an_object_without_fields_has_the_schema_id_that_java_gives_it() {
+    let java = written("tree-set");
+    let raw_only = Record { ty: TypeName { id: 77, name: Some("M".into()) }, fields: vec![], raw: java[24..].into() };
+    let ours = Value::Object(Box::new(raw_only)).encode(|_| None).unwrap().bytes;
+    assert_eq!((&ours[..4], &ours[8..]), (&java[..4], &java[8..]), "all but the type id");
 }
 
 #[test]
 fn what_only_java_writes_is_read() {
     let [one, two] = [1, 2].map(Value::Int);
-    let tuple = vec![("val1".into(), one.clone()), ("val2".into(), text("a"))];
-    let tuple = Record { ty: TypeName { id: 61, name: None }, fields: tuple, raw: Vec::new().into() };
     for (name, value) in [
         ("shared", Value::list(vec![link(Value::Null), link(Value::Null)])),
         ("hierarchy-full-footer", child()),
         ("binary-enum", green()),
         ("tree-map", Value::map(vec![(one.clone(), text("a")), (two, text("b"))])),
         ("tree-set", Value::Collection { kind: code::kind::LINKED_HASH_SET, elements: vec![one] }),
-        ("tuple", Value::Object(Box::new(tuple))),
     ] {
-        let types = value.encode(|_| None).map(|encoded| encoded.types).unwrap_or_default();
+        let types = types_of(&value);
         assert_eq!(Value::decode(&written(name), among(&types)).unwrap(), value, "{name}");
     }
 }
