@@ -4,8 +4,10 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::import::{Count, Nodes};
 use crate::snapshot::{
-    Capture, CaptureRequest, Catalog, Page, PageRequest, PrepareRequest, Prepared, Record, RenewRequest, Written,
+    Capture, CaptureRequest, Catalog, Page, PageRequest, PrepareRequest, Prepared, Record, RenewRequest, Target,
+    Written,
 };
 use crate::{BaselineRequest, ErrorBody, NodeInfo, StateRequest, Status, Verification};
 
@@ -32,6 +34,9 @@ pub fn body(bytes: &[u8]) -> bool {
         is_json::<PrepareRequest>,
         is_json::<Prepared>,
         is_json::<Written>,
+        is_json::<Target>,
+        is_json::<Nodes>,
+        is_json::<Count>,
         page,
     ];
     decoders.iter().filter(|decode| decode(bytes)).count() > 0
