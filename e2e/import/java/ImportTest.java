@@ -136,7 +136,7 @@ class ImportTest {
         relay.scanned.clear();
         start(relay.address(), "--replace").exits(0, "Resuming", "Imported 1800 of 3000", "counts agree");
         assertEquals(numbers(3000), contents(reader(), "killed"));
-        assertEquals(List.of(0, 0, 1), Stream.of(0, HELD - 1, HELD).map(it -> count(relay, it)).toList());
+        assertEquals(List.of(false, false, true), Stream.of(0, HELD - 1, HELD).map(relay.scanned::contains).toList());
     }
 
     @Test
@@ -267,7 +267,7 @@ class ImportTest {
     @Test
     void aRegionThatTheTargetLacksMustBeMapped() throws Exception {
         fill("placed", 1, numbers(2));
-        Files.writeString(folder.resolve("node.yaml"), "dataRegions: [{name: Other, maxSize: 16Mi}]");
+        Files.writeString(folder.resolve("node.yaml"), "dataRegions: [{name: Other, size: 16Mi}]");
         Node node = new Node("--config=node.yaml");
         start(Source.ADDRESS, node.admin).exits(1, "no data region \"" + Source.REGION + "\"", "--data-region");
         start(Source.ADDRESS, node.admin, "--data-region=Other").exits(0);

@@ -108,16 +108,18 @@ final class Model {
 
         @Override
         public void writeBinary(BinaryWriter writer) {
-            writer.rawWriter().writeInt(103);
-            writer.rawWriter().writeObject(inner);
-            writer.rawWriter().writeObject(mood);
+            var raw = writer.rawWriter();
+            raw.writeInt(103);
+            raw.writeObject(inner);
+            raw.writeObject(mood);
         }
 
         @Override
         public void readBinary(BinaryReader reader) {
-            reader.rawReader().readInt();
-            inner = reader.rawReader().readObject();
-            mood = reader.rawReader().readObject();
+            var raw = reader.rawReader();
+            raw.readInt();
+            inner = raw.readObject();
+            mood = raw.readObject();
         }
     }
 

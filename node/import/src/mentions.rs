@@ -131,7 +131,7 @@ impl<'a, F: FnMut(Mention)> Walk<'a, F> {
         let ids = (0..bytes.len()).filter(|&at| SERIAL_MARKS.contains(&bytes[at]));
         for (at, id) in ids.filter_map(|at| Some((at, id_at(&bytes[at + 1..])?))) {
             match at {
-                0 if id == *JAVA_TIME => return,
+                0 if id == *JAVA_TIME => return self.mention(id, 0),
                 0 => self.mention(id, 0),
                 _ => (self.found)(Mention::GuessedClass(id)),
             }
@@ -190,7 +190,7 @@ pub(crate) mod tests {
             serialized(&[coded(101, &[*JAVA_TIME]), coded(102, &[666])].concat()),
         ];
         let raw = [vec![103, 9], object(1007, &[code::NULL], &[]), coded(code::ENUM, &[1008, 0])].concat();
-        let exact = [(1001, 77), (1002, 5), (1003, 0), (1004, 0), (1005, 0), (1007, 77)];
+        let exact = [(1001, 77), (1002, 5), (1003, 0), (1004, 0), (1005, 0), (1007, 77), (*JAVA_TIME, 0)];
         let exact = exact.map(|(id, variant)| Mention::Type { id, variant });
         let expected = [&exact[..], &[Mention::GuessedType(1008), Mention::GuessedClass(1006)]].concat();
         assert_eq!(found(&object(1001, &fields.concat(), &raw)), expected);
