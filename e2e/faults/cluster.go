@@ -35,8 +35,8 @@ memory: 128Mi
 dataRegions:
   - {name: persistent, size: 16Mi, persistence: true}
 caches:
-  - {name: ` + inMemory + `, backups: 1, partitionLossPolicy: read-write-safe}
-  - {name: ` + onDisk + `, backups: 1, dataRegion: persistent}
+  - {name: ` + inMemory + `, backups: 1, atomicity: transactional, partitionLossPolicy: read-write-safe}
+  - {name: ` + onDisk + `, backups: 1, atomicity: transactional, dataRegion: persistent}
 `
 
 type cluster struct {
@@ -50,6 +50,8 @@ type cluster struct {
 	leader *node
 	// resets counts the partitions that the test has restarted empty. No other may be.
 	resets int
+	// banks counts those that were opened. Each has keys of its own.
+	banks int64
 }
 
 // status is what this test reads of "firesteel status --json".

@@ -43,8 +43,10 @@ const lease = 500 * time.Millisecond
 
 type round struct {
 	*cluster
-	load   *workload
-	random *rand.Rand
+	load *workload
+	// One bank has its accounts in the persistent cache, and the other in both.
+	durable, mixed *bank
+	random         *rand.Rand
 	// current is the name of the fault that is being applied, and began is when it was.
 	current string
 	began   time.Time
@@ -89,10 +91,37 @@ func (r *round) settle(ctx context.Context) error {
 	if err := r.load.readEverything(ctx, r.nodes); err != nil {
 		return err
 	}
+	if err := r.auditBanks(ctx, r.nodes); err != nil {
+		return err
+	}
 	if err := r.load.awaitProgress(ctx, r.nodes); err != nil {
 		return err
 	}
 	return r.awaitWhole(ctx)
+}
+
+func (r *round) openBank(ctx context.Context, name string, stride int64) *bank {
+	// Far from the keys that have a history.
+	const firstKey = 1<<40 + 1
+	r.banks++
+	return openBank(ctx, r.cluster, name, firstKey+r.banks*2*bankKeys, stride, r.random)
+}
+
+// auditBanks requires that transfers go on through these nodes, and that the books are right.
+func (r *round) auditBanks(ctx context.Context, nodes []*node) error {
+	var transfers []int
+	for _, b := range []*bank{r.durable, r.mixed} {
+		if err := b.awaitProgress(ctx, nodes); err != nil {
+			return err
+		}
+		found, err := b.audit(ctx, nodes[0])
+		if err != nil {
+			return err
+		}
+		transfers = append(transfers, found)
+	}
+	log.Printf("    the books are right through %s, with %v transfers", nodes[0], transfers)
+	return nil
 }
 
 func (r *round) kill(ctx context.Context) error {
@@ -102,6 +131,9 @@ func (r *round) kill(ctx context.Context) error {
 		return err
 	}
 	if err := r.awaitService(ctx, r.except(victim)); err != nil {
+		return err
+	}
+	if err := r.auditBanks(ctx, r.except(victim)); err != nil {
 		return err
 	}
 	return r.start(victim)
@@ -136,10 +168,14 @@ func (r *round) killAll(ctx context.Context) error {
 		return err
 	}
 	r.resets += partitions
-	return r.load.recordReset(func() error {
+	err = r.load.recordReset(func() error {
 		_, err := r.admin(ctx, r.leader, "reset-lost")
 		return err
 	})
+	// Half of its accounts are gone.
+	r.mixed.close()
+	r.mixed = r.openBank(ctx, r.mixed.name, 1)
+	return err
 }
 
 // fillDisk leaves one node this much space. The time that it reports is from the return of the rest.
@@ -275,6 +311,10 @@ func (r *round) cutOff(ctx context.Context, victim *node, cut func(victim, peer 
 		return err
 	}
 	log.Printf("    %s refused every key", victim)
+	// The victim's transactions must not keep their locks.
+	if err := r.auditBanks(ctx, majority); err != nil {
+		return err
+	}
 	if err := r.prolong(ctx); err != nil {
 		return err
 	}

@@ -2,7 +2,8 @@
 //
 // Clients on every node (workload.go) record what they ask and what they are told (history.go), while a seeded
 // schedule applies one fault at a time (faults.go) and checks who serves meanwhile (probe.go). At the end of each round
-// the copies must agree, and the history must be linearizable (check.go). The script "run" starts this program.
+// the copies must agree, and the history must be linearizable (check.go). Transactions run beside all that, and are audited
+// during and after the faults (bank.go). The script "run" starts this program.
 package main
 
 import (
@@ -113,7 +114,10 @@ func runRound(ctx context.Context, c *cluster, opts options, number int, measure
 	random := rand.New(rand.NewPCG(opts.seed, uint64(number)))
 	load := startWorkload(ctx, c.nodes, int64(number)*keysPerRound, random, c.abort)
 	r := &round{cluster: c, load: load, random: random, outages: measured}
+	r.durable, r.mixed = r.openBank(ctx, "on disk", 2), r.openBank(ctx, "in both caches", 1)
 	err := r.applyAll(ctx, opts.faults)
+	r.durable.close()
+	r.mixed.close()
 	load.stop()
 	if err == nil {
 		// Nothing overwrites a key after this read, so a lost write has nowhere to hide.

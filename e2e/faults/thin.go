@@ -21,6 +21,14 @@ const (
 	opPut             = 1001
 	opReplaceIfEquals = 1010
 	opRemoveKey       = 1016
+	opTxStart         = 4000
+	opTxEnd           = 4001
+
+	requestInTransaction = 2
+	replyIsError         = 1
+	replyHasTopology     = 2
+	// noTransaction is no id that a node gives out.
+	noTransaction = 0
 
 	typeLong   = 4
 	typeString = 9
@@ -34,8 +42,8 @@ const (
 
 var le = binary.LittleEndian
 
-// handshake asks for version 1.2.0, whose replies begin with just the request's id and a status.
-var handshake = []byte{1, 1, 0, 2, 0, 0, 0, 2}
+// handshake asks for version 1.5.0, the first with transactions.
+var handshake = []byte{1, 1, 0, 5, 0, 0, 0, 2}
 
 // errMalformed marks a reply that no fault excuses.
 var errMalformed = errors.New("malformed reply")
@@ -129,7 +137,7 @@ func (c *connection) receive() error {
 		if err != nil {
 			return err
 		}
-		if len(reply) < 12 {
+		if len(reply) < 10 {
 			return fmt.Errorf("%w: %x", errMalformed, reply)
 		}
 		id := le.Uint64(reply)
@@ -144,7 +152,8 @@ func (c *connection) receive() error {
 	}
 }
 
-func (c *connection) call(ctx context.Context, r request) (answer, error) {
+// exchange sends a request, and gives the payload of its reply.
+func (c *connection) exchange(ctx context.Context, op uint16, payload []byte) ([]byte, error) {
 	// It has room for the reply, since the caller may have given up by then.
 	replies := make(chan []byte, 1)
 	c.mutex.Lock()
@@ -152,20 +161,65 @@ func (c *connection) call(ctx context.Context, r request) (answer, error) {
 	id := c.lastID
 	c.waiting[id] = replies
 	c.mutex.Unlock()
-	if err := c.send(encode(id, r)); err != nil {
+	if err := c.send(append(le.AppendUint64(le.AppendUint16(nil, op), id), payload...)); err != nil {
 		c.fail(err)
 	}
 	select {
 	case reply := <-replies:
-		return decode(r.kind, reply)
+		return unwrap(reply)
 	case <-c.broken.Done():
-		return answer{}, context.Cause(c.broken)
+		return nil, context.Cause(c.broken)
 	case <-ctx.Done():
-		return answer{}, context.Cause(ctx)
+		return nil, context.Cause(ctx)
 	}
 }
 
-func encode(id uint64, r request) []byte {
+func unwrap(reply []byte) ([]byte, error) {
+	const topologyBytes, statusBytes, stringHeadBytes = 12, 4, 5
+	flags, rest := le.Uint16(reply), reply[2:]
+	if flags&replyHasTopology != 0 && len(rest) >= topologyBytes {
+		flags, rest = flags&^replyHasTopology, rest[topologyBytes:]
+	}
+	switch {
+	case flags == 0:
+		return rest, nil
+	case flags == replyIsError && len(rest) >= statusBytes+stringHeadBytes && rest[statusBytes] == typeString:
+		return nil, refusal(rest[statusBytes+stringHeadBytes:])
+	}
+	return nil, fmt.Errorf("%w: %x", errMalformed, reply)
+}
+
+// begin starts a transaction with no timeout and no label.
+func (c *connection) begin(ctx context.Context, pessimistic bool) (uint32, error) {
+	concurrencyAndIsolation := []byte{0, 2}
+	if pessimistic {
+		concurrencyAndIsolation = []byte{1, 1}
+	}
+	reply, err := c.exchange(ctx, opTxStart, append(le.AppendUint64(concurrencyAndIsolation, 0), typeNull))
+	if err != nil {
+		return 0, err
+	}
+	if len(reply) != 4 {
+		return 0, fmt.Errorf("%w: %x", errMalformed, reply)
+	}
+	return le.Uint32(reply), nil
+}
+
+func (c *connection) commit(ctx context.Context, transaction uint32) error {
+	_, err := c.exchange(ctx, opTxEnd, append(le.AppendUint32(nil, transaction), 1))
+	return err
+}
+
+func (c *connection) call(ctx context.Context, r request, transaction uint32) (answer, error) {
+	op, payload := encode(r, transaction)
+	reply, err := c.exchange(ctx, op, payload)
+	if err != nil {
+		return answer{}, err
+	}
+	return decode(r.kind, reply)
+}
+
+func encode(r request, transaction uint32) (uint16, []byte) {
 	op, operands := uint16(opGet), []int64{r.key}
 	switch r.kind {
 	case put:
@@ -180,21 +234,20 @@ func encode(id uint64, r request) []byte {
 	for _, letter := range cacheOf(r.key) {
 		cacheID = 31*cacheID + uint32(letter)
 	}
-	const noFlags = 0
-	body := append(le.AppendUint32(le.AppendUint64(le.AppendUint16(nil, op), id), cacheID), noFlags)
+	body := le.AppendUint32(nil, cacheID)
+	if transaction == noTransaction {
+		body = append(body, 0)
+	} else {
+		body = le.AppendUint32(append(body, requestInTransaction), transaction)
+	}
 	for _, operand := range operands {
 		body = le.AppendUint64(append(body, typeLong), uint64(operand))
 	}
-	return body
+	return op, body
 }
 
-func decode(k kind, reply []byte) (answer, error) {
-	succeeded, payload := le.Uint32(reply) == 0, reply[4:]
+func decode(k kind, payload []byte) (answer, error) {
 	switch {
-	case !succeeded:
-		if len(payload) >= 5 && payload[0] == typeString {
-			return answer{}, refusal(payload[5:])
-		}
 	case k == get && len(payload) == 1 && payload[0] == typeNull:
 		return answer{value: absent}, nil
 	case k == get && len(payload) == 9 && payload[0] == typeLong:
@@ -204,5 +257,5 @@ func decode(k kind, reply []byte) (answer, error) {
 	case (k == compareAndSet || k == remove) && len(payload) == 1 && payload[0] <= 1:
 		return answer{swapped: payload[0] == 1}, nil
 	}
-	return answer{}, fmt.Errorf("%w: %x", errMalformed, reply)
+	return answer{}, fmt.Errorf("%w: %x", errMalformed, payload)
 }

@@ -68,6 +68,12 @@ func (l *line) connect(ctx context.Context, n *node) (*connection, error) {
 	return l.connection, err
 }
 
+func (l *line) hangUp() {
+	if l.connection != nil {
+		l.connection.fail(net.ErrClosed)
+	}
+}
+
 func startWorkload(ctx context.Context, nodes []*node, firstKey int64, random *rand.Rand, abort context.CancelCauseFunc) *workload {
 	w := &workload{history: &history{origin: time.Now()}, firstKey: firstKey, stations: map[*node]*station{}, abort: abort}
 	ctx, w.cancel = context.WithCancel(ctx)
@@ -100,11 +106,8 @@ func (w *workload) stop() {
 
 func (w *workload) disconnect() {
 	for _, s := range w.stations {
-		for _, c := range []*connection{s.shared.connection, s.reader.connection} {
-			if c != nil {
-				c.fail(net.ErrClosed)
-			}
-		}
+		s.shared.hangUp()
+		s.reader.hangUp()
 	}
 }
 
@@ -150,7 +153,7 @@ func (w *workload) perform(ctx context.Context, s *station, c *connection, r req
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	o := operation{request: r, node: s.node.name, start: w.history.now()}
-	o.answer, o.err = c.call(ctx, r)
+	o.answer, o.err = c.call(ctx, r, noTransaction)
 	o.end = w.history.now()
 	w.history.record(o)
 
