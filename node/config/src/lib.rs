@@ -11,6 +11,7 @@
 mod budget;
 mod caches;
 mod entities;
+mod environment;
 mod file;
 mod flags;
 #[doc(hidden)]
@@ -19,28 +20,27 @@ mod manifest;
 mod regions;
 mod reported;
 mod settings;
+mod shown;
 #[cfg(test)]
 mod tests;
 mod text;
 mod value;
 mod xml;
 
-use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::{self, Path, PathBuf};
 use std::time::Duration;
 
 use firesteel_metadata::{BaselinePolicy, CacheConfig, ClusterState, DEFAULT_REGION, Settings};
 use firesteel_spring::Surroundings;
-use serde::ser::{Serialize, SerializeMap, Serializer};
 
 pub use self::budget::Budget;
+pub use self::environment::Environment;
 pub use self::flags::Flags;
 pub use self::manifest::Manifest;
 pub use self::regions::RegionConfig;
 pub use self::settings::MIN_MEMORY_BYTES;
-use self::settings::{SETTINGS, Setting};
+use self::settings::SETTINGS;
 pub use self::value::{BaselineMode, Endpoint, Eviction, LogFilter, LogFormat, Ports, WalMode};
 
 pub const DEFAULT_CLIENT_PORTS: Ports = Ports::starting_at(10800);
@@ -152,41 +152,6 @@ pub enum Error {
     Unusable(String),
 }
 
-/// All variables, since the placeholders of an XML file may name any.
-#[derive(Default)]
-pub struct Environment(BTreeMap<String, OsString>);
-
-impl Environment {
-    pub fn of_process() -> Self {
-        std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value))).collect()
-    }
-
-    /// An empty variable counts as unset.
-    fn setting(&self, name: &str) -> Option<&OsString> {
-        self.0.get(name).filter(|value| !value.is_empty())
-    }
-}
-
-impl Surroundings for Environment {
-    fn read(&self, file: &Path) -> Result<String, String> {
-        text::read(file).map_err(|problem| problem.in_file(file).to_string())
-    }
-
-    fn exists(&self, path: &Path) -> bool {
-        path.exists()
-    }
-
-    fn variable(&self, name: &str) -> Option<String> {
-        self.0.get(name).map(|value| value.to_string_lossy().into_owned())
-    }
-}
-
-impl<N: Into<String>, V: Into<OsString>> FromIterator<(N, V)> for Environment {
-    fn from_iter<I: IntoIterator<Item = (N, V)>>(variables: I) -> Self {
-        Self(variables.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
-    }
-}
-
 impl Config {
     pub fn load(flags: &Flags, environment: &Environment) -> Result<Self, Error> {
         let config = Self::gather(flags, environment)?;
@@ -220,7 +185,7 @@ impl Config {
         overrides: impl FnOnce(&mut Self) -> Result<(), Error>,
     ) -> Result<Self, Error> {
         let mut config = Self::default();
-        if text::is_xml(text) {
+        if text::is_xml(path, text) {
             xml::apply(path, text, surroundings, &mut config, overrides)?;
         } else {
             file::apply(text, &mut config).map_err(|problem| problem.in_file(path))?;
@@ -323,51 +288,5 @@ impl Config {
             },
             state: if self.start_inactive { ClusterState::Inactive } else { ClusterState::Active },
         }
-    }
-
-    /// The settings as a file that loads to the same configuration. Those without a value are left out.
-    pub fn to_yaml(&self) -> Result<String, serde_saphyr::SerializeError> {
-        serde_saphyr::to_string(&AsFile(self, &[]))
-    }
-
-    /// The same without the settings that have their default, and with a warning if it is too long to be loaded.
-    pub fn to_short_yaml(&mut self) -> Result<String, serde_saphyr::SerializeError> {
-        let changed: Vec<_> = self.changed().map(|(setting, _)| setting.key).collect();
-        let left_out: Vec<_> =
-            SETTINGS.iter().map(|setting| setting.key).filter(|key| !changed.contains(key)).collect();
-        let yaml = serde_saphyr::to_string(&AsFile(self, &left_out))?;
-        if yaml.len() > file::MAX_FILE_BYTES {
-            self.warnings.push(format!("a node reads no more than {} MiB of YAML", file::MAX_FILE_BYTES >> 20));
-        }
-        Ok(yaml)
-    }
-
-    /// The settings that do not have their default, each with its text.
-    fn changed(&self) -> impl Iterator<Item = (&'static Setting, String)> {
-        let defaults = Self::default();
-        let given = SETTINGS.iter().filter_map(|setting| Some((setting, (setting.get)(self)?)));
-        given.filter(move |(setting, text)| (setting.get)(&defaults).as_ref() != Some(text))
-    }
-}
-
-/// With the keys to leave out.
-struct AsFile<'a>(&'a Config, &'a [&'a str]);
-
-impl Serialize for AsFile<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut map = serializer.serialize_map(None)?;
-        for setting in SETTINGS.iter().filter(|setting| !self.1.contains(&setting.key)) {
-            if let Some(text) = (setting.get)(self.0) {
-                map.serialize_entry(setting.key, &value::Scalar(text))?;
-            }
-        }
-        let regions = regions::shown(self.0);
-        if !regions.is_empty() {
-            map.serialize_entry(file::REGIONS_KEY, &regions)?;
-        }
-        if !self.0.caches.is_empty() {
-            map.serialize_entry(file::CACHES_KEY, &self.0.caches.iter().map(caches::Shown::from).collect::<Vec<_>>())?;
-        }
-        map.end()
     }
 }

@@ -12,8 +12,9 @@ const DEFAULT_MEMORY_BYTES: u64 = 1 << 30;
 const MAX_NAME_BYTES: usize = 52;
 const CARRIED: &[&str] = &["persistence", "walMode", "memory"];
 /// The operator gives each pod its own.
-const REPLACED: &str = "consistentId clusterName dataDir walDir host advertiseHost clientPort httpPort peerPort adminPort \
-                        seeds multicast s3Discovery s3InstanceCredentials founder foundingNode kubernetesService";
+const REPLACED: &str = "consistentId clusterName dataDir walDir host advertiseHost clientPort httpPort peerPort \
+                        adminPort seeds multicast s3Discovery s3InstanceCredentials founder foundingNode \
+                        kubernetesService";
 
 pub struct Manifest {
     pub yaml: String,
@@ -38,7 +39,12 @@ impl Config {
         if self.is_persistent() {
             spec["persistence"] = json!({"enabled": true, "size": "10Gi", "walMode": self.wal_mode.name()});
         }
-        let resource = json!({"apiVersion": "firesteel.dev/v1", "kind": "IgniteCluster", "metadata": {"name": name}, "spec": spec});
+        let resource = json!({
+            "apiVersion": "firesteel.dev/v1",
+            "kind": "IgniteCluster",
+            "metadata": {"name": name},
+            "spec": spec,
+        });
         let yaml = serde_saphyr::to_string(&resource).map_err(|error| Error::Unusable(error.to_string()))?;
         Ok(Manifest { yaml, losses: self.losses() })
     }
@@ -65,8 +71,8 @@ impl Config {
                 || region.persistence != self.is_persistent()
             {
                 losses.push(format!(
-                    "the region {:?} is left out: a pod has only the default one, which is {kind}; the memory limit \
-                     allows for its size",
+                    "the region {:?} is not kept as it is: a pod has one region, which is {kind} and has a share of \
+                     the memory limit",
                     region.name
                 ));
             }

@@ -22,7 +22,8 @@ pub fn read(path: &Path) -> Result<String, Problem> {
 }
 
 /// Reads UTF-8; UTF-16 where a byte-order mark or the zero byte of a first ASCII character shows it, as YAML and XML
-/// both have it; or what an XML declaration names. A legacy code page cannot be told from another, so it is not guessed.
+/// both have it; or what an XML declaration names. A legacy code page cannot be told from another, so it is never
+/// guessed.
 pub fn decode(bytes: &[u8]) -> Result<String, Problem> {
     let (encoding, mark_bytes) = match bytes {
         [0, 0, ..] | [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => {
@@ -56,8 +57,10 @@ fn declared(bytes: &[u8]) -> Result<&'static Encoding, Problem> {
     encoding.ok_or_else(|| Problem { line: Some(1), message: format!("the encoding {label:?} is unknown; use UTF-8") })
 }
 
-/// YAML begins with `<` only for a merge key.
-pub fn is_xml(text: &str) -> bool {
+/// YAML begins with `<` only for a merge key. The name counts too, or an emptied XML file would pass for YAML that asks
+/// for the defaults.
+pub fn is_xml(path: &Path, text: &str) -> bool {
     let text = text.trim_start_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
     text.starts_with('<') && !text.starts_with("<<")
+        || path.extension().is_some_and(|it| it.eq_ignore_ascii_case("xml"))
 }

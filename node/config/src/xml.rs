@@ -71,7 +71,8 @@ fn skip_needless_multicast(place: &Place, config: &mut Config) {
     if config.seeds.is_some() && firesteel_spring::is_loopback(&config.host) && !is_named {
         config.multicast = None;
         config.warnings.push(format!(
-            "{place}: multicast has no effect: on loopback the finder's addresses are enough; --founding-node turns it on"
+            "{place}: multicast has no effect: on loopback the finder's addresses are enough; --founding-node \
+             turns it on"
         ));
     }
 }

@@ -128,7 +128,10 @@ impl Context<'_> {
             let Properties { over_environment, under_environment } = &self.properties;
             let value = over_environment.get(&name).cloned().or_else(|| self.variable(&name));
             let value = value.as_deref().or(under_environment.get(&name).map(String::as_str)).or(default);
-            let value = value.ok_or_else(|| place.note(format!("${{{name}}} has no value; set that variable")))?;
+            let value = value.ok_or_else(|| {
+                let variable = name.replace(['.', '-'], "_").to_uppercase();
+                place.note(format!("${{{name}}} has no value; set the variable {variable}"))
+            })?;
             *out += before;
             self.expand_into(out, value, place, depth + 1)?;
             text = &rest[end + 1..];

@@ -62,7 +62,8 @@ impl Element {
 /// The root element.
 pub fn parse(file: &Path, text: &str) -> Result<Element> {
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-    let mut parser = Parser { reader: NsReader::from_str(&text), text: &text, place: Place::new(file, 1) };
+    let mut parser =
+        Parser { reader: NsReader::from_str(&text), text: &text, place: Place::new(file, 1), declared: Vec::new() };
     parser.reader.config_mut().expand_empty_elements = true;
     parser.document().map_err(|mut note| {
         // These come with text that was copied from a web page or a word processor, and are hard to see.
@@ -80,6 +81,8 @@ struct Parser<'a> {
     text: &'a str,
     /// Only ever moves on, so that counting lines is linear.
     place: Place,
+    /// For each open element, how many namespaces it and its ancestors declare. Each name is looked for among them.
+    declared: Vec<usize>,
 }
 
 impl Parser<'_> {
@@ -100,6 +103,7 @@ impl Parser<'_> {
                 }
                 Event::End(_) => {
                     let closed = open.pop();
+                    self.declared.pop();
                     match open.last_mut() {
                         Some(parent) => parent.children.extend(closed),
                         None => root = closed,
@@ -135,8 +139,11 @@ impl Parser<'_> {
     }
 
     fn element(&mut self, start: &BytesStart, place: Place) -> Result<Element> {
-        let too_many = self.reader.resolver().bindings().nth(MAX_ATTRIBUTES).is_some();
-        if too_many || start.attributes().with_checks(false).nth(MAX_ATTRIBUTES).is_some() {
+        let keys = start.attributes().with_checks(false).map_while(|found| Some(found.ok()?.key)).collect::<Vec<_>>();
+        let inherited = self.declared.last().unwrap_or(&0);
+        let declared = inherited + keys.iter().filter(|key| key.as_namespace_binding().is_some()).count();
+        self.declared.push(declared);
+        if keys.len().max(declared) > MAX_ATTRIBUTES {
             return Err(place.note(format!("more attributes or namespaces than the limit of {MAX_ATTRIBUTES}")));
         }
         let mut attributes = Vec::new();

@@ -69,8 +69,8 @@ fn the_manifest_has_room_for_the_regions_and_tells_what_it_leaves_out() {
     let subjects: Vec<_> =
         losses.iter().map(|loss| loss.split(" is ").next().unwrap().split(':').next().unwrap()).collect();
     let expected = "consistentId, dataDir, walDir, host, clientPort, peerPort, idleTimeout, seeds, startInactive, \
-                    the region \"default\", the region \"hot\", the cache \"countries\", the cache \"commandes-réglées\", \
-                    the cache \"sessions\", persistence.size";
+                    the region \"default\", the region \"hot\", the cache \"countries\", \
+                    the cache \"commandes-réglées\", the cache \"sessions\", persistence.size";
     assert_eq!(subjects.join(", "), expected);
     assert_eq!(Config::default().to_manifest("a", 3).unwrap().losses, [""; 0]);
 }

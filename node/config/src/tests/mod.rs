@@ -1,6 +1,7 @@
 mod convert;
 mod xml;
 
+use std::ffi::OsString;
 use std::io::Write;
 
 use clap::Parser;

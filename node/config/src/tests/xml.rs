@@ -7,7 +7,8 @@ use super::*;
 const SAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../spring/samples");
 
 const MULTICAST: &str = "<beans><bean class='org.apache.ignite.configuration.IgniteConfiguration'>
-<property name='discoverySpi'><bean class='org.apache.ignite.spi.discovery.tcp.TcpDiscoverySpi'><property name='ipFinder'>
+<property name='discoverySpi'><bean class='org.apache.ignite.spi.discovery.tcp.TcpDiscoverySpi'>\
+<property name='ipFinder'>
 <bean class='org.apache.ignite.spi.discovery.tcp.ipfinder.multicast.TcpDiscoveryMulticastIpFinder'>
 <property name='addresses' value='127.0.0.1:47500..47509'/></bean></property></bean></property></bean></beans>";
 
@@ -106,6 +107,7 @@ fn the_way_that_an_editor_saved_the_xml_makes_no_difference() {
         text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
         latin(&text.replace("UTF-8", "ISO-8859-1")),
     ];
+    assert_eq!(load_beside("", &[], &[]).unwrap_err(), "node.xml, line 1: malformed XML: there is no element");
     for form in forms {
         assert_eq!(load_beside(form, &[], &[]), Ok(sample()));
     }
@@ -131,8 +133,9 @@ proptest! {
     #[test]
     fn any_name_in_the_xml_survives_the_conversion(
         parts in prop::collection::vec(prop::sample::select(&[
-            "a", "é", "\u{feff}", "\u{2028}", "\u{a0}", " ", "null", "~", "007", "1e3", "no", ":", "#", "-", "*a", "&amp;",
-            "&lt;&lt;", "!", "|", ">", "[", "}", "'", "\"", "\\", "%", "@", "`", "---", "?", ",", "$", "{",
+            "a", "é", "\u{feff}", "\u{2028}", "\u{a0}", " ", "null", "~", "007", "1e3", "no", ":", "#", "-",
+            "*a", "&amp;", "&lt;&lt;", "!", "|", ">", "[", "}", "'", "\"", "\\", "%", "@", "`", "---", "?", ",",
+            "$", "{",
         ][..]), 1..5)
     ) {
         let name = format!("<value>{}</value>", parts.concat());

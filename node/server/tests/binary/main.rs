@@ -7,5 +7,6 @@ mod node;
 mod persistence;
 mod regions;
 mod snapshots;
+mod spring;
 mod support;
 mod up;

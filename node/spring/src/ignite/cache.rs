@@ -13,6 +13,7 @@ use crate::note::{Placed, Result};
 use crate::value::Value;
 
 const KEY_CLASS: &str = "cache.CacheKeyConfiguration";
+const ONLY_REPORTED: &str = "it is only reported to clients";
 
 const LOSS_POLICIES: &[(&str, LossPolicy)] = &[
     ("IGNORE", LossPolicy::Ignore),
@@ -61,6 +62,7 @@ fn cache(mut bean: Bean, default_region: &str) -> Result<Placed<CacheConfig>> {
     let argument = bean.arguments(&["name"])?.pop();
     let name = bean.take("name").or(argument).map(|name| name.name()).transpose()?;
     let region = bean.take("dataRegionName").or(bean.take("memoryPolicyName"));
+    let schema = bean.take("sqlSchema").inspect(|schema| schema.ignore(ONLY_REPORTED));
     let mut cache = CacheConfig {
         mode: bean.read("cacheMode", mode)?.unwrap_or_default(),
         // Ignite's own way to say "on every node" is Integer.MAX_VALUE.
@@ -71,7 +73,7 @@ fn cache(mut bean: Bean, default_region: &str) -> Result<Placed<CacheConfig>> {
         expiry: bean.read("expiryPolicyFactory", expiry::read)?.flatten(),
         data_region: region.map(|name| name.name()).transpose()?.filter(|name| name != default_region),
         key_configs: bean.each("keyConfiguration", KEY_CLASS, key)?,
-        sql_schema: bean.read("sqlSchema", Value::name)?,
+        sql_schema: schema.as_ref().map(Value::name).transpose()?,
         query_entities: bean.each("queryEntities", "cache.QueryEntity", query::entity)?,
         ..CacheConfig::default()
     };
@@ -79,7 +81,7 @@ fn cache(mut bean: Bean, default_region: &str) -> Result<Placed<CacheConfig>> {
         if let Some(value) = bean.take(setting.name) {
             let text = if setting.name == "groupName" { value.text() } else { value.word() }?;
             (setting.set)(&mut cache.reported, &text).map_err(|problem| value.error(problem))?;
-            value.ignore("it is only reported to clients");
+            value.ignore(ONLY_REPORTED);
         }
     }
     bean.read("affinity", affinity)?;

@@ -39,13 +39,12 @@ pub fn translate(context: &Context, file: &Path) -> Result<Translation> {
     let id = node.read("consistentId", |id| Ok(id.placed(id.name()?)))?;
     id.iter().for_each(|id| out.set(&id.place, "consistentId", &id.value));
     let default_region = storage::read(context, &mut node, id.as_ref().map(|id| id.value.as_str()), &mut out)?;
-    network::read(&mut node, &mut out)?;
+    network::read(context, &mut node, &mut out)?;
     state_on_start(&mut node, &mut out)?;
     cache::read_all(context, &mut node, &default_region, &mut out)?;
     node.read("binaryConfiguration", binary)?;
     node.read("atomicConfiguration", atomics)?;
     node.read("transactionConfiguration", judge("configuration.TransactionConfiguration", rules::TRANSACTIONS))?;
-    node.read("communicationSpi", judge("spi.communication.tcp.TcpCommunicationSpi", rules::COMMUNICATION))?;
     if let Some(spi) = node.take("encryptionSpi")
         && !spi.any_bean()?.is("spi.encryption.noop.NoopEncryptionSpi")
     {

@@ -9,13 +9,14 @@ use super::discovery::{self, Reach};
 use super::rules;
 use crate::Translation;
 use crate::bean::Bean;
-use crate::note::Result;
+use crate::context::Context;
+use crate::note::{Placed, Result};
 use crate::value::Value;
 
 const CLIENT_PORT: u16 = 10800;
 pub const PORT_RANGE: u32 = 100;
 
-pub fn read(node: &mut Bean, out: &mut Translation) -> Result<()> {
+pub fn read(context: &Context, node: &mut Bean, out: &mut Translation) -> Result<()> {
     let mut hosts = Vec::from_iter(node.take("localHost"));
     let mut reach = Reach::ThisMachine;
     if let Some(spi) = node.take("discoverySpi") {
@@ -28,13 +29,32 @@ pub fn read(node: &mut Bean, out: &mut Translation) -> Result<()> {
     }
     match node.take_any("connectorConfiguration") {
         Some(connector) if connector.is_null() => out.set(connector.place, "rest", false),
-        Some(connector) => connector.bean("configuration.ConnectorConfiguration")?.finish(rules::CONNECTOR)?,
+        Some(connector) => {
+            let mut bean = connector.bean("configuration.ConnectorConfiguration")?;
+            hosts.extend(bean.take("host"));
+            bean.finish(rules::CONNECTOR)?;
+        }
         None => {}
     }
+    if let Some(spi) = node.take("communicationSpi") {
+        let mut bean = spi.bean("spi.communication.tcp.TcpCommunicationSpi")?;
+        hosts.extend(bean.take("localAddress"));
+        bean.finish(rules::COMMUNICATION)?;
+    }
+    let otherwise = context.variable("IGNITE_LOCAL_HOST").filter(|host| !host.is_empty());
+    match (one_host(&hosts, reach)?, otherwise) {
+        (Some(host), _) => out.set(&host.place, "host", host.value),
+        (None, Some(host)) => out.set(node.place, "host", host),
+        (None, None) if reach != Reach::ThisMachine => out.set(node.place, "host", "0.0.0.0"),
+        (None, None) => {}
+    }
+    Ok(())
+}
 
+fn one_host(hosts: &[Value], reach: Reach) -> Result<Option<Placed<String>>> {
     let mut narrowest: Option<(&Value, String)> = None;
     let mut wildcards = Vec::new();
-    for value in &hosts {
+    for value in hosts {
         let host = value.name()?;
         match &narrowest {
             _ if host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified()) => wildcards.push((value, host)),
@@ -55,12 +75,7 @@ pub fn read(node: &mut Bean, out: &mut Translation) -> Result<()> {
             first.refuse("all ports of a node have one address, and on this one its peers could not reach it");
         }
     }
-    match narrowest.or(wildcards.into_iter().next()) {
-        Some((value, host)) => out.set(value.place, "host", host),
-        None if reach != Reach::ThisMachine => out.set(node.place, "host", "0.0.0.0"),
-        None => {}
-    }
-    Ok(())
+    Ok(narrowest.or(wildcards.into_iter().next()).map(|(value, host)| value.placed(host)))
 }
 
 pub fn is_loopback(host: &str) -> bool {

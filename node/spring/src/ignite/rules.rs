@@ -176,7 +176,7 @@ pub const CONNECTOR: &[Rule] = &[
     ),
     Refuse("messageInterceptor", "no Java code runs here, so REST would store and return values unchanged"),
     Ignore("sslClientAuth sslContextFactory sslFactory", "sslEnabled is not set"),
-    Ignore("host port portRange", "it is about Ignite's control port; see --admin-port, and --http-port for REST"),
+    Ignore("port portRange", "it is about Ignite's control port; see --admin-port, and --http-port for REST"),
     Ignore("selectorCount threadPoolSize", THREADS),
     Ignore(
         "directBuffer idleQueryCursorCheckFrequency idleQueryCursorTimeout idleTimeout noDelay receiveBufferSize \
@@ -217,10 +217,7 @@ pub const S3_FINDER: &[Rule] = &[
 ];
 
 pub const COMMUNICATION: &[Rule] = &[
-    Ignore(
-        "localAddress localPort localPortRange sharedMemoryPort",
-        "all traffic between nodes uses the discovery port",
-    ),
+    Ignore("localPort localPortRange sharedMemoryPort", "all traffic between nodes uses the discovery port"),
     Ignore("addressResolver", ADVERTISE),
     Ignore(
         "ackSendThreshold connectTimeout connectionsPerNode directBuffer directSendBuffer filterReachableAddresses \

@@ -12,19 +12,15 @@ use crate::value::Value;
 use crate::{Region, Translation};
 
 const REGION_CLASS: &str = "configuration.DataRegionConfiguration";
+const DEFAULT_HOME: &str = "ignite";
 const NOT_PERSISTENT: &str = "no data region is persistent";
 
 /// Returns the file's name for the default region.
 pub fn read(context: &Context, node: &mut Bean, id: Option<&str>, out: &mut Translation) -> Result<String> {
     let (home, work) = (node.take("igniteHome"), node.take("workDirectory"));
-    let variable = |name| context.variable(name).filter(|path| !path.is_empty()).map(PathBuf::from);
-    let work_dir = match work.as_ref().map(path).transpose()?.or_else(|| variable("IGNITE_WORK_DIR")) {
-        Some(work_dir) => work_dir,
-        None => {
-            let home = home.as_ref().map(path).transpose()?.or_else(|| variable("IGNITE_HOME"));
-            home.unwrap_or_else(|| "ignite".into()).join("work")
-        }
-    };
+    // One that cannot be worked out is no mistake unless it is needed.
+    let found = work_folder(context, work.as_ref(), home.as_ref());
+    let work_dir = found.clone().unwrap_or_else(|_| Path::new(DEFAULT_HOME).join("work"));
     out.folders.storage = work_dir.join("db");
 
     let mut default_name = DEFAULT_REGION.to_owned();
@@ -35,7 +31,7 @@ pub fn read(context: &Context, node: &mut Bean, id: Option<&str>, out: &mut Tran
             if let Some(name) = bean.take("name") {
                 default_name = name.name()?;
                 if default_name != DEFAULT_REGION {
-                    name.warn("this file's caches may call the default region so, but to clients it is \"default\"");
+                    name.warn("clients have to call the default region \"default\"; this name holds only in this file");
                 }
             }
             out.regions.push(region(bean, DEFAULT_REGION.into(), &work_dir)?);
@@ -61,12 +57,21 @@ pub fn read(context: &Context, node: &mut Bean, id: Option<&str>, out: &mut Tran
         }
     }
     let uses_disk = out.is_persistent() || out.regions.iter().any(|region| region.value.swap_dir.is_some());
-    match (&home, &work) {
-        _ if !uses_disk => [home, work].iter().flatten().for_each(|unused| unused.ignore(NOT_PERSISTENT)),
-        (Some(home), Some(_)) => home.ignore("workDirectory is set"),
-        _ => {}
+    if !uses_disk {
+        [home, work].iter().flatten().for_each(|unused| unused.ignore(NOT_PERSISTENT));
+        return Ok(default_name);
     }
-    Ok(default_name)
+    home.filter(|_| work.is_some()).inspect(|home| home.ignore("workDirectory is set"));
+    found.map(|_| default_name)
+}
+
+fn work_folder(context: &Context, work: Option<&Value>, home: Option<&Value>) -> Result<PathBuf> {
+    let variable = |name| context.variable(name).filter(|path| !path.is_empty()).map(PathBuf::from);
+    if let Some(work) = work.map(path).transpose()?.or_else(|| variable("IGNITE_WORK_DIR")) {
+        return Ok(work);
+    }
+    let home = home.map(path).transpose()?.or_else(|| variable("IGNITE_HOME"));
+    Ok(home.unwrap_or_else(|| DEFAULT_HOME.into()).join("work"))
 }
 
 fn path(value: &Value) -> Result<PathBuf> {

@@ -34,6 +34,7 @@ fn a_setting_that_several_beans_inherit_has_one_warning() {
     let expected = [
         "base.xml, line 7: statisticsEnabled has no effect",
         "base.xml, line 15: peerClassLoadingEnabled has no effect",
+        "node.xml, line 58: sqlSchema has no effect",
         "node.xml, line 73: fieldsScale has no effect",
     ];
     assert_eq!(warnings(&load_all(&SAMPLE, &[]).unwrap()), expected);
@@ -76,6 +77,11 @@ fn properties_become_settings() {
         (clients("p:portRange='0' p:host='10.0.0.1' p:sslEnabled='false'"), "clientPort=10800..10800 host=10.0.0.1"),
         (property("localHost", "10.0.0.1") + &clients("p:host='0.0.0.0'"), "host=10.0.0.1"),
         ("<property name='connectorConfiguration'><null/></property>".into(), "rest=false"),
+        (
+            seeds("a")
+                + &holding("communicationSpi", "~spi.communication.tcp.TcpCommunicationSpi", "p:localAddress='b'>"),
+            "host=b seeds=a:47500",
+        ),
         (property("clusterStateOnStart", "ACTIVE"), ""),
         (property("clusterStateOnStart", "INACTIVE"), "startInactive=true"),
         (property("clusterStateOnStart", "ACTIVE_READ_ONLY"), "startInactive=true"),
@@ -90,6 +96,8 @@ fn properties_become_settings() {
     for (properties, expected) in cases {
         assert_eq!(load(&node(&properties)).map(|it| settings(&it)).as_deref(), Ok(expected), "{properties}");
     }
+    let translation = load_all(&[("node.xml", &node(&seeds("a")))], &[("IGNITE_LOCAL_HOST", "b")]).unwrap();
+    assert_eq!(settings(&translation), "host=b seeds=a:47500");
 }
 
 #[test]
@@ -107,6 +115,10 @@ fn folders_are_found_as_ignite_finds_them() {
         assert_eq!(translation.folders, Folders { storage: storage.into(), wal: wal.map(Into::into) });
         assert_eq!(translation.warnings, []);
     }
+    let windows = property("workDirectory", "C:\\ignite");
+    assert_stops(&node(&(windows.clone() + &persistent(""))), "is a Windows path");
+    assert_eq!(warnings(&load(&node(&windows)).unwrap()), ["node.xml, line 1: workDirectory has no effect"]);
+
     let file = node(&(property("consistentId", "a.1") + &persistent("")));
     let translation = load_all(&[("node.xml", &file), ("ignite/work/db/a_1/metastorage/part-0.bin", "")], &[]).unwrap();
     assert!(translation.warnings[0].message.contains("`firesteel import`"));
@@ -132,7 +144,8 @@ fn every_kind_of_expiry_policy_is_read() {
         "<constructor-arg><util:constant static-field='javax.cache.expiry.Duration.ONE_HOUR'/></constructor-arg>";
     let factory = format!("factory-method='factoryOf'>{hour}");
     let wrapped = "><constructor-arg><bean class='javax.cache.expiry.TouchedExpiryPolicy'><constructor-arg>\
-                   <bean class='javax.cache.expiry.Duration' c:_0='2' c:_1='SECONDS'/></constructor-arg></bean></constructor-arg>";
+                   <bean class='javax.cache.expiry.Duration' c:_0='2' c:_1='SECONDS'/>\
+                   </constructor-arg></bean></constructor-arg>";
     let platform = "~internal.processors.platform.cache.expiry.PlatformExpiryPolicyFactory";
     let cases = [
         ("javax.cache.expiry.CreatedExpiryPolicy", factory.as_str(), [Millis(3_600_000), Unchanged, Unchanged]),

@@ -54,6 +54,7 @@ fn sizes_and_depths_have_limits() {
     }
     let attributes: String = (0..=MAX_ATTRIBUTES).map(|n| format!("p:a{n}='' ")).collect();
     assert_stops(&with_id(&attributes, ""), "more attributes");
+    assert_stops(&beans(&"<a xmlns:b='b' xmlns:c='c' xmlns:d='d'>".repeat(50)), "more attributes or namespaces");
     assert_stops(&" ".repeat(MAX_TOTAL_BYTES + 1), "8 MiB together");
     let importing = |count| {
         load_all(&[("node.xml", &with_id("", &"<import resource='a'/>".repeat(count))), ("a", "<beans/>")], &[])

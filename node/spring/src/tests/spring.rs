@@ -63,7 +63,8 @@ fn files_of_properties_and_the_environment_rank_as_their_configurer_says() {
         (format!("<bean class='{old}' p:location='a.properties' p:systemPropertiesMode='2'/>"), "variable"),
         (
             format!(
-                "<bean class='{old}'><property name='properties'><props><prop key='id'>own</prop></props></property></bean>"
+                "<bean class='{old}'><property name='properties'>\
+                 <props><prop key='id'>own</prop></props></property></bean>"
             ),
             "own",
         ),
