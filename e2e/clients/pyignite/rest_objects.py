@@ -74,7 +74,9 @@ def main(addresses: str, url: str) -> None:
         expect("pyignite's object", shown, fields | {"seat": {"row": 7, "hall": "größe"}})
 
         changed = json.dumps(shown | {"buyer": "Grace"}, default=str)
-        expect("cas", rest("cas", **key, valueType="RestTicket", val=changed, val2=json.dumps(shown, default=str)), True)
+        expect(
+            "cas", rest("cas", **key, valueType="RestTicket", val=changed, val2=json.dumps(shown, default=str)), True
+        )
         ticket = cache.get(seat)
         found = (ticket.buyer, ticket.number, ticket.price, ticket.code, ticket.days, ticket.seat.hall)
         expect("the object that REST put back", found, ("Grace", 1, price, code, [1, 2**62], "größe"))
