@@ -23,7 +23,6 @@ import org.apache.ignite.cache.query.ScanQuery;
 import org.apache.ignite.cache.query.SqlFieldsQuery;
 import org.apache.ignite.client.ClientCache;
 import org.apache.ignite.client.ClientCacheConfiguration;
-import org.apache.ignite.client.ClientCollectionConfiguration;
 import org.apache.ignite.client.IgniteClient;
 import org.apache.ignite.client.events.RequestEventListener;
 import org.apache.ignite.client.events.RequestSuccessEvent;
@@ -150,12 +149,9 @@ class ManagementTest extends ClusterTestBase {
 
         assertFailsWith("does not support SQL queries", () -> one.query(new SqlFieldsQuery("SELECT 1")).getAll());
         assertFailsWith("does not support scan filters", () -> cache.query(new ScanQuery<>(new EvenKeys())).getAll());
-        assertFailsWith("does not support atomic longs", () -> one.atomicLong("count", 0, true));
-        assertFailsWith("does not support distributed sets", () -> one.set("set", new ClientCollectionConfiguration()));
         assertFailsWith("compute tasks, which need Java or .NET classes", () -> one.compute().execute("task", null));
         assertFailsWith("services, which need Java", () -> one.services().serviceProxy("job", Runnable.class).run());
         assertEquals(0, one.services().serviceDescriptors().size());
-        assertFailsWith("not supported by the server", () -> one.cluster().nodes());
 
         entries.next();
         entries.next();

@@ -7,18 +7,19 @@
 //!   reply that outgrows its [`Room`] is dropped, waits for that size, and is read again.
 //! - **Cursors** is for what open scans have read ahead. Only a new scan waits for it.
 //! - **Transactions** is for what clients may hold for as long as they like: open transactions, requests that wait for
-//!   a lock, and continuous queries. So a wait for it has a time limit.
+//!   a lock, and continuous queries. So a wait for it ends when the queue stands still.
 //!
 //! A request may hold memory of other pools while it waits for the third, but none of that one. Waiting is first come,
 //! first served. What remains is the client that takes its time, which its connection closes when others wait.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 /// Keeps a reply's length within the protocol's 31 bits, however large the node.
 const MAX_REPLY_BYTES: usize = 256 << 20;
@@ -85,7 +86,7 @@ struct Waiter<'a> {
 }
 
 impl Waiters {
-    fn count(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.0.load(SeqCst)
     }
 
@@ -109,14 +110,16 @@ pub(crate) struct Pool {
     /// Held by the first of those that wait. It is fair, and so is their queue.
     line: tokio::sync::Mutex<()>,
     freed: Notify,
+    /// How many have had their turn.
+    served: AtomicUsize,
     queue_began: Mutex<Option<Instant>>,
     refused_at: Mutex<Option<Instant>>,
 }
 
 impl Pool {
     fn new(limit: usize, largest: usize) -> Arc<Self> {
-        let (used, waiting, line, freed, queue_began, refused_at) = Default::default();
-        Arc::new(Self { limit, largest, used, waiting, line, freed, queue_began, refused_at })
+        let (used, waiting, line, freed, served, queue_began, refused_at) = Default::default();
+        Arc::new(Self { limit, largest, used, waiting, line, freed, served, queue_began, refused_at })
     }
 
     pub fn nothing(self: &Arc<Self>) -> Grant {
@@ -134,7 +137,20 @@ impl Pool {
         while !self.add_within_limit(bytes) {
             self.freed.notified().await;
         }
+        self.served.fetch_add(1, SeqCst);
         Grant { pool: self.clone(), bytes }
+    }
+
+    /// As [`Self::take`], as one of the `own` waiters, but gives up once nobody has had a turn for this long.
+    pub async fn take_unless_stuck(self: &Arc<Self>, bytes: usize, own: &Waiters, patience: Duration) -> Option<Grant> {
+        let (_waiter, mut take) = (own.join(), pin!(self.clone().take(bytes)));
+        loop {
+            let served = self.served.load(SeqCst);
+            match timeout(patience, &mut take).await {
+                Err(_) if self.served.load(SeqCst) != served => {}
+                outcome => return outcome.ok(),
+            }
+        }
     }
 
     /// Whether more is held than it has, by those that could not wait.
@@ -319,6 +335,18 @@ mod tests {
         drop(large.await);
         drop(small.await);
         assert_eq!((pool.used.load(SeqCst), pool.waiting.count()), (0, 0));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_wait_is_given_up_only_when_the_queue_stands_still() {
+        let (pool, own, patience) = (Pool::new(100, 100), Waiters::default(), Duration::from_secs(5));
+        let hold = async |seconds| {
+            let grant = pool.take_unless_stuck(100, &own, patience).await;
+            tokio::time::sleep(Duration::from_secs(seconds)).await;
+            grant.is_some()
+        };
+        let served = futures::future::join_all([4, 4, 4, 60, 1].map(hold)).await;
+        assert_eq!((served, own.count()), (vec![true, true, true, true, false], 0));
     }
 
     #[tokio::test]

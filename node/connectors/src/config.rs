@@ -23,9 +23,10 @@ pub struct ThinConfig {
     /// The same for replies that the client has not taken yet.
     pub max_unsent_bytes: usize,
     /// A connection is closed when a request has stayed half sent, or replies untaken, with no byte moving for this long.
+    /// A list of writes may wait as long in a queue for memory that stands still.
     pub stall_timeout: Duration,
     /// While others go without, a client has this long to move the bytes that the node holds for it, or is closed. A
-    /// cursor may then lie unused for as long, and a transaction waits no longer for memory.
+    /// cursor may then lie unused for as long, and a transaction may wait as long in a queue for memory that stands still.
     pub hoarding_timeout: Duration,
     /// A connection is closed once it has gone this long without a request to answer. Clients ask for it, and send
     /// heartbeats to suit.

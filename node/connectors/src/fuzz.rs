@@ -112,15 +112,15 @@ fn frames(stream: &[u8]) -> Vec<&[u8]> {
     frames
 }
 
-/// Puts two entries, opens a transaction, a scan and a streamer, and makes an atomic long and a set.
+/// Puts two entries in one partition, opens a transaction, a scan and a streamer, and makes an atomic long and a set.
 fn preamble() -> [(i16, Vec<u8>); 6] {
     let (header, int) = ([&cache_id(CACHES[0].0).to_le_bytes()[..], &[0]].concat(), i32::to_le_bytes);
     let entry = |number| [&[code::INT][..], &int(number)].concat().repeat(2);
     let name = [&[code::STRING][..], &int(1), b"n"].concat();
     [
-        (1004, [&header[..], &int(2), &entry(1), &entry(2)].concat()),
+        (1004, [&header[..], &int(2), &entry(1), &entry(1025)].concat()),
         (4000, [&[1, 1][..], &[0; 8], &[code::NULL]].concat()),
-        (2000, [&header[..], &[code::NULL], &int(1), &int(-1), &[0]].concat()),
+        (2000, [&header[..], &[code::NULL], &int(1), &int(1), &[0]].concat()),
         (8000, [&header[..], &int(-1), &int(-1), &[code::NULL], &int(0)].concat()),
         (9000, [&name[..], &[0; 9]].concat()),
         (9010, [&name[..], &[1, 1, 2], &int(0), &name, &[1]].concat()),

@@ -2,7 +2,7 @@
 
 use firesteel_binary::Reader;
 use firesteel_grid::{Cache, Copies, Error, Grid};
-use firesteel_metadata::{CacheConfig, IfExists, cache_id};
+use firesteel_metadata::{CacheConfig, ClusterState, IfExists, cache_id};
 
 use super::cache_config;
 use super::failure::Failure;
@@ -59,6 +59,9 @@ async fn create_checked(grid: &Grid, config: CacheConfig, if_exists: IfExists) -
 
 pub(super) async fn configuration(grid: &Grid, version: Version, body: &mut Reader<'_>) -> Answer {
     let cache = named_in(grid, body).await?;
+    if grid.metadata().state == ClusterState::Inactive {
+        return Err(Error::Inactive.into());
+    }
     Ok(Reply::encode(|out| cache_config::write(out, cache.config(), version)))
 }
 

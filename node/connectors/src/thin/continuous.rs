@@ -17,13 +17,13 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot::{self, error::TryRecvError};
 use tokio::time::{Instant, timeout};
 
+use super::caches;
 use super::failure::{Failure, Status};
 use super::outbox::Outbox;
 use super::protocol::Version;
 use super::reply::{Charged, ENVELOPE_BYTES, Parts, Reply, SMALL_REPLY_BYTES};
 use super::resources::Resource;
 use super::session::{Answer, ChargedAnswer, Session};
-use super::{caches, transactions};
 use crate::budget::Grant;
 
 const EVENT_NOTIFICATION: i16 = 2007;
@@ -73,7 +73,7 @@ pub(super) async fn open(session: &Session<'_>, body: &mut Reader<'_>) -> Answer
         let needed = Version::PARTITION_AWARENESS;
         return Err(Failure::invalid(format!("A continuous query needs protocol version {needed} or later")));
     }
-    let grant = transactions::reserve(session.port, QUERY_BYTES).await?;
+    let grant = session.transactions.reserve(QUERY_BYTES).await?;
     let source = Source { listener: cache.listen(with_expired).await?, buffer_size, interval, grant };
     let (_open, closed) = oneshot::channel();
     Ok(Reply::Resource(session.resources.add(Query { feed: Some(Feed { source, closed }).into(), _open })?))

@@ -81,8 +81,8 @@ impl<'a> KeyList<'a> {
 
     fn next_op(&mut self) -> Result<Option<KeyOp<Bytes>>, Failure> {
         let key = read_key(&mut self.body)?;
-        // The grid makes every key canonical. A get also compares its keys, and answers with them.
-        let key = share(self.request, if self.verb == Verb::Get { canonical_key(key)? } else { key.into() });
+        // The grid makes every key canonical. A get answers with them as they were sent, or the client would not know them.
+        let key = share(self.request, if self.verb == Verb::Get { unwrap(key)? } else { key.into() });
         let value = match self.verb {
             Verb::Put | Verb::Overwrite | Verb::Add => Some(share(self.request, unwrap(self.body.value()?)?)),
             Verb::Get | Verb::Contains | Verb::Remove | Verb::Clear => None,

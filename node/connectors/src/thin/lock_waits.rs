@@ -4,8 +4,8 @@
 //! they wait for, or the news that the client has gone. They would also hold memory that others queue for. So one that
 //! lingers is *set aside*: it runs on, but takes no place in flight, and the pool for transactions pays for it.
 //!
-//! A failover looks just the same at first. So once no more fit aside, the client is held back as usual for a few
-//! seconds. Only then are they set aside regardless, and further ones refused.
+//! A failover looks just the same at first. So once no more fit aside, the client is held back as usual. Only
+//! when none has ended for a few seconds are they set aside regardless, and further ones refused.
 
 use std::pin::Pin;
 use std::task::Context;
@@ -14,7 +14,7 @@ use std::time::Duration;
 use firesteel_binary::Reader;
 use firesteel_grid::Cache;
 use firesteel_metadata::Atomicity;
-use tokio::time::{Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep};
 
 use super::failure::Failure;
 use super::header::CacheHeader;
@@ -28,12 +28,26 @@ use crate::server::Port;
 
 /// How often such requests are looked at. One lingers if it is seen twice.
 const LOOK_PERIOD: Duration = Duration::from_millis(20);
+/// About what the grid takes for a request in a lock's queue.
+const WAITER_BYTES: usize = 4 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Wait {
     Never,
-    Possible { looks: u32 },
+    Possible,
+    /// It was running at the last look.
+    Seen,
     SetAside,
+}
+
+/// Which requests are set aside even if they do not fit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Urgency {
+    None,
+    /// Those that have long held memory which other connections wait for.
+    ForOthers,
+    /// All of them.
+    Stuck,
 }
 
 pub(super) struct LockWaits<'a> {
@@ -43,11 +57,20 @@ pub(super) struct LockWaits<'a> {
     /// For those that are set aside.
     grant: Grant,
     timer: Option<Pin<Box<Sleep>>>,
+    /// The first look since one of them ended or had to wait for memory, which is bound to end.
+    still_since: Option<Instant>,
 }
 
 impl<'a> LockWaits<'a> {
     pub fn new(port: &'a Port) -> Self {
-        Self { port, possible: 0, set_aside: 0, grant: port.budget.transactions.nothing(), timer: None }
+        Self {
+            port,
+            possible: 0,
+            set_aside: 0,
+            grant: port.budget.transactions.nothing(),
+            timer: None,
+            still_since: None,
+        }
     }
 
     #[inline]
@@ -65,7 +88,7 @@ impl<'a> LockWaits<'a> {
             self.check_limits(body.len())?;
         }
         self.possible += 1;
-        Ok(Wait::Possible { looks: 0 })
+        Ok(Wait::Possible)
     }
 
     fn check_limits(&self, bytes: usize) -> Result<(), Failure> {
@@ -91,17 +114,31 @@ impl<'a> LockWaits<'a> {
         self.timer.take_if(|timer| timer.as_mut().poll(cx).is_ready()).is_some()
     }
 
-    /// Returns whether the request, which takes `bytes`, is set aside as of now.
-    pub fn look_at(&mut self, wait: &mut Wait, bytes: usize) -> bool {
-        let Wait::Possible { looks } = wait else { return false };
-        let (waited, config) = (LOOK_PERIOD * *looks, &self.port.config);
-        *looks = looks.saturating_add(1);
-        let total = self.grant.bytes() + bytes;
-        let fits = || self.set_aside < config.max_lock_waits && self.port.budget.transactions.can_spare(bytes);
-        if waited.is_zero() || (waited < config.hoarding_timeout && !fits()) {
+    /// Begins a look.
+    pub fn judge(&mut self, session: &Session) -> Urgency {
+        if session.transactions.any_await_memory() {
+            self.still_since = None;
+            Urgency::None
+        } else if self.still_since.get_or_insert_with(Instant::now).elapsed() < self.port.config.hoarding_timeout {
+            Urgency::ForOthers
+        } else {
+            Urgency::Stuck
+        }
+    }
+
+    /// Returns whether the request, which has `bytes`, is set aside as of now.
+    pub fn look_at(&mut self, wait: &mut Wait, bytes: usize, is_urgent: bool) -> bool {
+        if *wait == Wait::Possible {
+            *wait = Wait::Seen;
             return false;
         }
-        self.grant.set(total);
+        let (Port { config, budget, .. }, bytes) = (self.port, WAITER_BYTES + bytes);
+        if *wait != Wait::Seen
+            || !(is_urgent || (self.set_aside < config.max_lock_waits && budget.transactions.can_spare(bytes)))
+        {
+            return false;
+        }
+        self.grant.set(self.grant.bytes() + bytes);
         (self.possible, self.set_aside, *wait) = (self.possible - 1, self.set_aside + 1, Wait::SetAside);
         true
     }
@@ -109,13 +146,14 @@ impl<'a> LockWaits<'a> {
     /// The request has been answered.
     pub fn release(&mut self, wait: Wait, bytes: usize) {
         match wait {
-            Wait::Never => {}
-            Wait::Possible { .. } => self.possible -= 1,
+            Wait::Never => return,
+            Wait::Possible | Wait::Seen => self.possible -= 1,
             Wait::SetAside => {
                 self.set_aside -= 1;
-                self.grant.set(self.grant.bytes() - bytes);
+                self.grant.set(self.grant.bytes() - WAITER_BYTES - bytes);
             }
         }
+        self.still_since = None;
     }
 }
 

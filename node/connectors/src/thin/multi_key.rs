@@ -15,10 +15,9 @@ use super::key_list::{KeyList, OP_BYTES, Verb};
 use super::lock_waits::is_transactional;
 use super::reply::{ENVELOPE_BYTES, Parts, Reply};
 use super::session::{Answer, Session};
-use super::transactions::{Turn, reserve};
+use super::transactions::Turn;
 use crate::budget::{Budget, Room};
 use crate::encode::set_i32;
-use crate::server::Port;
 
 /// Enough to spread a round trip thinly over its keys.
 const KEYS_PER_SLICE: usize = 4096;
@@ -65,7 +64,7 @@ impl Target<'_> {
 }
 
 async fn open<'a, 'r>(
-    session: &Session<'a>,
+    session: &'a Session<'_>,
     request: &'r Bytes,
     verb: Verb,
 ) -> Result<(Target<'a>, KeyList<'r>), Failure> {
@@ -181,17 +180,17 @@ pub(super) async fn write_all(session: &Session<'_>, request: &Bytes, room: &mut
         turn.reserve(keys * OP_BYTES + request.len()).await?;
         turn.execute_all(&cache, list.next_slice(keys).await?).await?;
     } else if is_transactional(&cache) && verb != Verb::Clear {
-        let _grant = reserve(session.port, keys * OP_BYTES).await?;
+        let _grant = session.transactions.reserve_for_list(keys * OP_BYTES).await?;
         cache.execute_all(list.next_slice(keys).await?).await?;
     } else {
-        write_each(session.port, &cache, list, room).await?;
+        write_each(session, &cache, list, room).await?;
     }
     Ok(Reply::Nothing)
 }
 
 /// Never atomic, so the list may be of any length.
 pub(super) async fn write_each(
-    port: &Port,
+    session: &Session<'_>,
     cache: &Cache,
     mut list: KeyList<'_>,
     room: &mut Room<'_>,
@@ -200,7 +199,7 @@ pub(super) async fn write_each(
     let bytes = slice.min(list.left()) * OP_BYTES;
     // A room must not be held during a wait for a lock.
     let _grant = match is_transactional(cache) {
-        true => Some(reserve(port, bytes).await?),
+        true => Some(session.transactions.reserve_for_list(bytes).await?),
         false => room.wait_for(bytes).await.map(|()| None)?,
     };
     while list.left() > 0 {

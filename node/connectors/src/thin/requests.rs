@@ -15,7 +15,7 @@ use super::continuous::Feeds;
 use super::failure::Failure;
 use super::forecast::Forecast;
 use super::inbox::{Request, TooLarge};
-use super::lock_waits::{LockWaits, Wait};
+use super::lock_waits::{LockWaits, Urgency, Wait};
 use super::op::{self, Op};
 use super::outbox::Outbox;
 use super::reply::{Charged, Reply, SMALL_REPLY_BYTES};
@@ -199,7 +199,7 @@ impl<'a> Requests<'a> {
                     self.bytes_in_flight -= ticket.bytes;
                     self.charged -= ticket.charge;
                 }
-                self.lock_waits.release(ticket.wait, REQUEST_BYTES + ticket.bytes);
+                self.lock_waits.release(ticket.wait, ticket.bytes);
                 self.answer(ticket, answer);
             }
         }
@@ -213,8 +213,11 @@ impl<'a> Requests<'a> {
     }
 
     fn set_lock_waits_aside(&mut self) {
+        let (urgency, patience) = (self.lock_waits.judge(self.session), self.session.port.config.hoarding_timeout);
         for Running { ticket, grant, .. } in &mut self.running {
-            if self.lock_waits.look_at(&mut ticket.wait, REQUEST_BYTES + ticket.bytes) {
+            let hoards = || grant.as_ref().is_some_and(Grant::is_awaited) && ticket.received.elapsed() >= patience;
+            let is_urgent = urgency == Urgency::Stuck || (urgency == Urgency::ForOthers && hoards());
+            if self.lock_waits.look_at(&mut ticket.wait, ticket.bytes, is_urgent) {
                 self.bytes_in_flight -= ticket.bytes;
                 self.charged -= ticket.charge;
                 *grant = None;

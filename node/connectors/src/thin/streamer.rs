@@ -46,7 +46,7 @@ pub(super) async fn start(session: &Session<'_>, request: &Bytes, room: &mut Roo
         _ => 0,
     };
     // After a failure the client never learns the id, so it could not close the streamer.
-    multi_key::write_each(session.port, &cache, list, room).await.inspect_err(|_| session.resources.remove(id))?;
+    multi_key::write_each(session, &cache, list, room).await.inspect_err(|_| session.resources.remove(id))?;
     Ok(Reply::Resource(id))
 }
 
@@ -60,7 +60,7 @@ pub(super) async fn add(session: &Session<'_>, request: &Bytes, room: &mut Room<
     }
     let list = KeyList::check(request, body, streamer.verb, None)?;
     let _turn = streamer.turn.lock().await;
-    multi_key::write_each(session.port, &streamer.cache, list, room).await?;
+    multi_key::write_each(session, &streamer.cache, list, room).await?;
     Ok(Reply::Nothing)
 }
 

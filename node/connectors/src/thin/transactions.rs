@@ -11,12 +11,11 @@ use bytes::Bytes;
 use firesteel_binary::Reader;
 use firesteel_grid::{Cache, Concurrency, Isolation, KeyOp, Outcome, Transaction, TxOptions};
 use tokio::sync::{Mutex, OwnedMutexGuard};
-use tokio::time::timeout;
 
 use super::failure::{Failure, Status};
 use super::reply::Reply;
 use super::session::Answer;
-use crate::budget::Grant;
+use crate::budget::{Grant, Waiters};
 use crate::encode::Encode;
 use crate::server::Port;
 
@@ -27,6 +26,8 @@ const TRANSACTION_BYTES: usize = 2 << 10;
 pub(super) struct Transactions<'a> {
     port: &'a Port,
     table: parking_lot::Mutex<Table>,
+    /// Its requests that wait for memory.
+    waiters: Waiters,
 }
 
 #[derive(Default)]
@@ -54,7 +55,7 @@ enum Locking {
 
 impl<'a> Transactions<'a> {
     pub fn new(port: &'a Port) -> Self {
-        Self { port, table: Default::default() }
+        Self { port, table: Default::default(), waiters: Waiters::default() }
     }
 
     /// Op 4000.
@@ -65,7 +66,7 @@ impl<'a> Transactions<'a> {
             (Concurrency::Pessimistic, Isolation::ReadCommitted) => Locking::Writes,
             (Concurrency::Pessimistic, _) => Locking::ReadsAndWrites,
         };
-        let grant = Arc::new(Mutex::new(reserve(self.port, TRANSACTION_BYTES).await?));
+        let grant = Arc::new(Mutex::new(self.reserve(TRANSACTION_BYTES).await?));
         let (table, limit) = (&mut *self.table.lock(), self.port.config.max_transactions);
         if table.open.len() >= limit {
             let message = format!("Active transactions per connection limit ({limit}) exceeded; end some first");
@@ -94,14 +95,40 @@ impl<'a> Transactions<'a> {
     }
 
     /// Waits for the transaction's earlier requests. To keep its place, a request must not await anything before this.
-    pub async fn turn(&self, id: i32) -> Result<Turn<'a>, Failure> {
+    pub async fn turn(&self, id: i32) -> Result<Turn<'_>, Failure> {
         let (transaction, locking, grant) = {
             let table = &mut *self.table.lock();
             let open = table.open.get_mut(&id).ok_or_else(|| not_found(id))?;
             open.is_used = true;
             (open.transaction.clone(), open.locking, open.grant.clone())
         };
-        Ok(Turn { port: self.port, transaction, locking, grant: grant.lock_owned().await })
+        Ok(Turn { all: self, transaction, locking, grant: grant.lock_owned().await })
+    }
+
+    /// Memory for a transaction or a continuous query.
+    pub async fn reserve(&self, bytes: usize) -> Result<Grant, Failure> {
+        self.reserve_within(self.port.config.hoarding_timeout, bytes).await
+    }
+
+    /// Memory for a list of writes outside any transaction. It holds no lock yet, so it can wait out a slow disk.
+    pub async fn reserve_for_list(&self, bytes: usize) -> Result<Grant, Failure> {
+        self.reserve_within(self.port.config.stall_timeout, bytes).await
+    }
+
+    /// What fits at once passes those that wait, since it may be what they are waiting for.
+    async fn reserve_within(&self, patience: Duration, bytes: usize) -> Result<Grant, Failure> {
+        check_size(self.port, bytes)?;
+        let pool = &self.port.budget.transactions;
+        let mut grant = pool.nothing();
+        if grant.try_set(bytes) {
+            return Ok(grant);
+        }
+        let waited = Box::pin(pool.take_unless_stuck(bytes, &self.waiters, patience)).await;
+        waited.ok_or_else(|| memory_is_taken(self.port))
+    }
+
+    pub fn any_await_memory(&self) -> bool {
+        self.waiters.count() > 0
     }
 
     pub fn may_hold_locks(&self, id: i32) -> bool {
@@ -142,7 +169,7 @@ impl Table {
 
 /// One request's use of its transaction.
 pub(super) struct Turn<'a> {
-    port: &'a Port,
+    all: &'a Transactions<'a>,
     transaction: Transaction,
     locking: Locking,
     grant: OwnedMutexGuard<Grant>,
@@ -156,8 +183,8 @@ impl Turn<'_> {
     /// Makes room for what the next operations bring. If there is none, the transaction stays as it was.
     pub async fn reserve(&mut self, bytes: usize) -> Result<(), Failure> {
         let total = self.grant.bytes() + bytes;
-        check_size(self.port, total)?;
-        self.grant.absorb(reserve(self.port, bytes).await?);
+        check_size(self.all.port, total)?;
+        self.grant.absorb(self.all.reserve(bytes).await?);
         Ok(())
     }
 
@@ -184,21 +211,9 @@ impl Turn<'_> {
         Err(Failure::invalid(format!(
             "The transaction was rolled back: with what it has read it needs {held} bytes, and this node has {} for \
              all transactions together; read less in one, or give the node more memory",
-            self.port.budget.transactions.largest
+            self.all.port.budget.transactions.largest
         )))
     }
-}
-
-/// Memory for something that may wait for a lock. Those who have it may never let go, so this wait has a limit, and
-/// what fits at once passes those that wait: it may be what they are waiting for.
-pub(super) async fn reserve(port: &Port, bytes: usize) -> Result<Grant, Failure> {
-    check_size(port, bytes)?;
-    let pool = &port.budget.transactions;
-    let mut grant = pool.nothing();
-    if grant.try_set(bytes) {
-        return Ok(grant);
-    }
-    timeout(port.config.hoarding_timeout, Box::pin(pool.clone().take(bytes))).await.map_err(|_| memory_is_taken(port))
 }
 
 fn check_size(port: &Port, bytes: usize) -> Result<(), Failure> {

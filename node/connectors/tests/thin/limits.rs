@@ -2,7 +2,6 @@ use std::time::Duration;
 
 use firesteel_binary::code;
 use firesteel_connectors::ThinConfig;
-use firesteel_grid::{Action, KeyOp};
 
 use crate::support::*;
 
@@ -120,10 +119,7 @@ async fn nesting_past_the_limit_is_refused_and_up_to_it_is_stored() {
 #[tokio::test]
 async fn an_idle_connection_is_closed_and_one_that_waits_for_a_lock_is_not() {
     let node = Node::with(ThinConfig { idle_timeout: Some(Duration::from_secs(2)), ..ThinConfig::default() }).await;
-    let (grid, accounts) = (&node.grid, node.grid.cache(i32::from_le_bytes(cache_id(ACCOUNTS))).unwrap());
-    let holder = grid.begin(Default::default()).unwrap();
-    let lock = KeyOp { key: int(1).into(), action: Action::Get, expiry: None };
-    holder.execute(&accounts, lock).await.unwrap();
+    let holder = node.lock(1).await;
 
     let mut waiting = node.connect().await;
     waiting.send(&request(PUT, 1, &[&header(ACCOUNTS), &int(1), &int(1)])).await;

@@ -1,8 +1,8 @@
 use std::collections::HashMap;
 
 use firesteel_binary::{Reader, code};
-use firesteel_grid::IfExists;
-use firesteel_metadata::{CacheConfig, ClusterState, PARTITIONS};
+use firesteel_grid::{Backing, Disk, DiskConfig, GridConfig, IfExists, Region};
+use firesteel_metadata::{CacheConfig, ClusterState, DEFAULT_REGION, PARTITIONS};
 use tokio::io::AsyncWriteExt;
 
 use crate::support::*;
@@ -126,6 +126,27 @@ async fn a_client_that_knows_only_two_states_sees_read_only_as_active() {
 }
 
 #[tokio::test]
+async fn an_inactive_cluster_tells_no_configuration() {
+    let node = Node::start().await;
+    node.grid.set_state(ClusterState::Inactive).await.unwrap();
+    assert_fails(node.connect().await.call(1055, &[&header(CACHE)]).await, 1, "the cluster is inactive");
+}
+
+#[tokio::test]
+async fn a_list_of_keys_is_answered_with_each_as_it_was_sent() {
+    let node = Node::start().await;
+    let mut client = node.connect().await;
+    // Objects without fields that differ only in the hash of their header, in the envelope that replies have.
+    let [ours, theirs] = [1, 2].map(|hash| {
+        let object = [&[code::OBJECT, 1, 1, 0][..], [7, hash, 24, 0, 24].map(count).as_flattened()].concat();
+        [&[code::WRAPPED][..], &framed(&object), &count(0)].concat()
+    });
+    client.call(PUT, &[&header(CACHE), &theirs, &int(5)]).await.unwrap();
+    let both = client.call(1003, &[&header(CACHE), &count(2), &ours, &theirs]).await;
+    assert_eq!(both, Ok([&count(2)[..], &ours, &int(5), &theirs, &int(5)].concat()));
+}
+
+#[tokio::test]
 async fn peek_modes_choose_the_copies() {
     let node = Node::start().await;
     let mut client = node.connect().await;
@@ -181,4 +202,17 @@ async fn a_memory_only_cache_has_no_log_and_there_are_no_services() {
     assert_fails(client.call(5002, &[&string(CACHE), &[1]]).await, 1, "persistence is not enabled");
     assert_fails(client.call(5002, &[&string("other"), &[0]]).await, 1, "Cache doesn't exist: other");
     assert_eq!(client.call(7001, &[]).await, Ok(count(0).into()));
+}
+
+#[tokio::test]
+async fn a_persistent_cache_has_a_log_that_cannot_be_turned_off() {
+    let folder = tempfile::tempdir().unwrap();
+    let disk =
+        Disk::open(DiskConfig { folder: folder.path().into(), ballast: false, ..DiskConfig::default() }).unwrap();
+    let regions = vec![Region::new(DEFAULT_REGION, 1 << 20, Backing::Persistent(disk))];
+    let node = Node::on(GridConfig { regions, ..GridConfig::default() }, Default::default()).await;
+    let mut client = node.connect().await;
+    assert_fails(client.call(5002, &[&string(CACHE), &[0]]).await, 100, "turning off the write-ahead log");
+    assert_eq!(client.call(5002, &[&string(CACHE), &[1]]).await, Ok(vec![0]));
+    assert_eq!(client.call(5003, &[&string(CACHE)]).await, Ok(vec![1]));
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use firesteel_binary::{Reader, code, string_hash};
 use firesteel_cluster::{Cluster, ClusterConfig, Seeds};
 use firesteel_connectors::{ThinConfig, ThinServer};
-use firesteel_grid::{Grid, GridConfig, IfExists};
+use firesteel_grid::{Action, Grid, GridConfig, IfExists, KeyOp, Transaction};
 use firesteel_metadata::{Addresses, Atomicity, CacheConfig, Settings};
 use prometheus::{Registry, TextEncoder};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -70,7 +70,7 @@ impl Node {
             cluster_name: "test".into(),
             discovery: Arc::new(seeds(peer)),
             founding: Settings::default(),
-            regions: Default::default(),
+            regions: grid.region_kinds(),
             data_of: None,
         });
         let (grid, registry) = (Grid::start(cluster.unwrap(), grid).unwrap(), Registry::new());
@@ -78,6 +78,16 @@ impl Node {
         let (stop, stopped) = oneshot::channel();
         let serving = tokio::spawn(server.serve(clients, async { drop(stopped.await) }));
         Self { grid, address, stop, serving, registry }
+    }
+
+    /// A transaction of no connection that has locked this key of [`ACCOUNTS`].
+    pub async fn lock(&self, key: i32) -> Transaction {
+        let (holder, cache) = (self.grid.begin(Default::default()).unwrap(), self.grid.cache(string_hash(ACCOUNTS)));
+        holder
+            .execute(&cache.unwrap(), KeyOp { key: int(key).into(), action: Action::Get, expiry: None })
+            .await
+            .unwrap();
+        holder
     }
 
     pub async fn dial(&self) -> Client {

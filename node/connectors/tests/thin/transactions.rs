@@ -286,3 +286,26 @@ async fn transactions_keep_within_their_memory() {
     assert_fails(all, 1, "was rolled back: with what it has read");
     assert!(other.call(1007, &[&header(ACCOUNTS), &int(1)]).await == Ok(value));
 }
+
+#[tokio::test]
+async fn atomic_lists_that_do_not_fit_together_take_turns() {
+    let node = Node::with(ThinConfig { transaction_bytes: 100 << 10, ..ThinConfig::default() }).await;
+    let (mut client, entries) = (node.connect().await, (0..100).flat_map(|key| int(key).repeat(2)).collect::<Vec<_>>());
+    let lists = (0..20).flat_map(|id| request(1004, id, &[&header(ACCOUNTS), &count(100), &entries]));
+    client.send(&lists.collect::<Vec<_>>()).await;
+    assert!(answers(&mut client, 20).await.values().all(Result::is_ok));
+}
+
+#[tokio::test]
+async fn a_stopping_node_rolls_back_and_says_so_to_a_request_that_waits() {
+    let node = Node::with(ThinConfig { drain_timeout: Duration::from_secs(3600), ..ThinConfig::default() }).await;
+    let holder = node.lock(1).await;
+    let mut client = node.connect().await;
+    let id = lock(&mut client, 2).await;
+    client.send(&request(PUT, 1000, &[&within(ACCOUNTS, &id), &int(1), &int(1)])).await;
+    client.call(HEARTBEAT, &[]).await.unwrap();
+    node.stop.send(()).unwrap();
+    assert_fails(client.reply().await.answer, 1, "was rolled back");
+    assert_eq!(client.frame().await, None);
+    holder.rollback().await;
+}
