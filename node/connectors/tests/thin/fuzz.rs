@@ -10,10 +10,10 @@ fn damaged_handshakes_are_answered_truthfully() {
 
 #[test]
 fn damaged_requests_get_one_reply_and_leave_no_memory_taken() {
-    mutations::check("thin", "", fuzz::request);
+    mutations::check("thin", "request-", fuzz::request);
 }
 
 #[test]
 fn damaged_streams_of_requests_get_whole_frames_and_leave_no_memory_taken() {
-    mutations::check("connection", "", fuzz::connection);
+    mutations::check("thin", "connection-", fuzz::connection);
 }
