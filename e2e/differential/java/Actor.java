@@ -16,11 +16,14 @@ final class Actor implements AutoCloseable {
 
     private final ClientConfiguration config;
     private final ExecutorService thread = Executors.newSingleThreadExecutor();
+
+    /** The client's default, a pool, may hand a listener its events out of order. */
+    private final ExecutorService notifications = Executors.newSingleThreadExecutor();
     private final Map<String, Object> handles = new HashMap<>();
     private volatile IgniteClient client;
 
     Actor(ClientConfiguration config) {
-        this.config = config;
+        this.config = config.setAsyncContinuationExecutor(notifications);
         client = Ignition.startClient(config);
     }
 
@@ -52,5 +55,6 @@ final class Actor implements AutoCloseable {
     @Override public void close() {
         client.close();
         thread.shutdownNow();
+        notifications.shutdown();
     }
 }

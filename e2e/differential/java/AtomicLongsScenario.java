@@ -34,7 +34,8 @@ final class AtomicLongsScenario {
         long second = trial.pick(NUMBERS);
         if (!opened.contains(who + handle) || trial.oneIn(6)) {
             boolean create = !trial.oneIn(4);
-            var config = new ClientAtomicConfiguration().setGroupName("longs").setCacheMode(CacheMode.PARTITIONED).setBackups(2);
+            var config =
+                new ClientAtomicConfiguration().setGroupName("longs").setCacheMode(CacheMode.PARTITIONED).setBackups(2);
             Answer found = trial.ask(who, (create ? "create " : "open ") + handle + " at " + first, actor -> {
                 ClientAtomicLong number = actor.client().atomicLong(name, grouped ? config : null, first, create);
                 actor.keep(handle, number);

@@ -25,7 +25,8 @@ final class CachesScenario {
     private CachesScenario() {}
 
     static void run(Trial trial) {
-        List<Subject> subjects = List.of("cache", "Cache", "größe 🔑").stream().map(name -> Subject.plain(trial, name, 2)).toList();
+        List<Subject> subjects =
+            List.of("cache", "Cache", "größe 🔑").stream().map(name -> Subject.plain(trial, name, 2)).toList();
         for (int step = 0; step < STEPS; step++) {
             step(trial, trial.pick(Who.values()), trial.pick(subjects));
         }
@@ -40,9 +41,16 @@ final class CachesScenario {
             case 5, 6, 7 -> trial.tell(who, "destroy " + name, actor -> actor.client().destroyCache(name));
             case 8 -> trial.ask(who, "cache names", actor -> Text.unordered(trial.ownCaches(actor.client()).stream()));
             case 9 -> subject.compareContents(who);
-            default -> subject.randomCall().by(who);
+            default -> {
+                Answer mode = trial.ask(who, "write mode of " + name,
+                    actor -> subject.open(actor).getConfiguration().getWriteSynchronizationMode());
+                if (!(mode.is(CacheWriteSynchronizationMode.FULL_ASYNC) && trial.excludes(Rule.FULL_ASYNC))) {
+                    subject.randomCall().by(who);
+                }
+            }
         }
-        trial.ask(trial.pick(Who.values()), "configuration of " + name, actor -> describe(subject.open(actor).getConfiguration()));
+        trial.ask(trial.pick(Who.values()), "configuration of " + name,
+            actor -> describe(subject.open(actor).getConfiguration()));
     }
 
     private static void configure(Trial trial, Who who, String name) {
@@ -52,6 +60,10 @@ final class CachesScenario {
             if (trial.oneIn(3)) {
                 text.append(property.set(trial, config));
             }
+        }
+        if (config.getCacheMode() == CacheMode.REPLICATED && trial.excludes(Rule.IDLE_SETTINGS)) {
+            config.setQueryParallelism(1);
+            text.append(", then parallelism=1");
         }
         if (trial.random.nextBoolean()) {
             trial.tell(who, "create " + text, actor -> actor.client().createCache(config));
@@ -66,18 +78,21 @@ final class CachesScenario {
         List<Integer> counts = List.of(1, 2, 7);
         List<Long> times = List.of(0L, 1L, 20_000L);
         return List.of(
-            new Property<>("atomicity", ClientCacheConfiguration::setAtomicityMode, List.of(CacheAtomicityMode.values())),
+            new Property<>("atomicity", ClientCacheConfiguration::setAtomicityMode,
+                List.of(CacheAtomicityMode.values())),
             new Property<>("mode", ClientCacheConfiguration::setCacheMode, List.of(CacheMode.values())),
             new Property<>("backups", ClientCacheConfiguration::setBackups, List.of(0, 1, 2, 5, 100)),
             new Property<>("eagerTtl", ClientCacheConfiguration::setEagerTtl, flags),
             new Property<>("group", ClientCacheConfiguration::setGroupName, List.of(name + " group")),
             new Property<>("lockTimeout", ClientCacheConfiguration::setDefaultLockTimeout, List.of(0L, 20_000L)),
-            new Property<>("loss", ClientCacheConfiguration::setPartitionLossPolicy, List.of(PartitionLossPolicy.values())),
+            new Property<>("loss", ClientCacheConfiguration::setPartitionLossPolicy,
+                List.of(PartitionLossPolicy.values())),
             new Property<>("readFromBackup", ClientCacheConfiguration::setReadFromBackup, flags),
             new Property<>("batchSize", ClientCacheConfiguration::setRebalanceBatchSize, counts),
             new Property<>("prefetch", ClientCacheConfiguration::setRebalanceBatchesPrefetchCount, List.of(1L, 9L)),
             new Property<>("delay", ClientCacheConfiguration::setRebalanceDelay, times),
-            new Property<>("rebalance", ClientCacheConfiguration::setRebalanceMode, List.of(CacheRebalanceMode.values())),
+            new Property<>("rebalance", ClientCacheConfiguration::setRebalanceMode,
+                List.of(CacheRebalanceMode.values())),
             new Property<>("order", ClientCacheConfiguration::setRebalanceOrder, counts),
             new Property<>("throttle", ClientCacheConfiguration::setRebalanceThrottle, times),
             new Property<>("timeout", ClientCacheConfiguration::setRebalanceTimeout, times),
@@ -104,7 +119,8 @@ final class CachesScenario {
     /** The class prints all of its plain properties. */
     private static Object describe(ClientCacheConfiguration config) {
         ExpiryPolicy expiry = config.getExpiryPolicy();
-        String nested = Text.of(config.getKeyConfiguration()) + " " + Text.of(config.getQueryEntities()) + " " + Text.of(expiry);
+        String nested =
+            Text.of(config.getKeyConfiguration()) + " " + Text.of(config.getQueryEntities()) + " " + Text.of(expiry);
         return new Text.Plain(config.setExpiryPolicy(null).toString().replaceAll("@\\p{XDigit}+", "") + " " + nested);
     }
 }

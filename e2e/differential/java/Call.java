@@ -21,7 +21,8 @@ record Call(Subject subject, Operation operation, List<Value> keys, List<Value> 
     }
 
     @Override public String toString() {
-        return subject.name() + " " + operation.name().toLowerCase(Locale.ROOT) + (keys.isEmpty() ? "" : " " + keys)
+        return subject.name() + (subject.keepBinary() ? " as binary " : " ")
+            + operation.name().toLowerCase(Locale.ROOT) + (keys.isEmpty() ? "" : " " + keys)
             + (values.isEmpty() ? "" : " " + values) + (lifetimes == null ? "" : " expiring " + lifetimes);
     }
 }

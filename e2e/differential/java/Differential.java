@@ -7,7 +7,7 @@ import java.util.Optional;
 import java.util.Set;
 import java.util.stream.Stream;
 
-/** Differential IGNITE FIRESTEEL MANUAL [OPTIONS]: see the script "run", which starts the servers and lists the options. */
+/** Differential IGNITE FIRESTEEL MANUAL [OPTIONS]: the script "run" starts the servers and lists the options. */
 final class Differential {
     private static final int DEFAULT_SEEDS = 8;
 
@@ -105,7 +105,8 @@ final class Differential {
                 }
             }
         }
-        System.out.printf("%-13s %,9d steps in %d s%n", scenario, steps - before, (System.nanoTime() - started) / 1_000_000_000);
+        System.out.printf("%-13s %,9d steps in %d s%n",
+            scenario, steps - before, (System.nanoTime() - started) / 1_000_000_000);
     }
 
     private static Optional<String> disagreement(Scenario scenario, Trial trial) {
@@ -118,7 +119,8 @@ final class Differential {
     }
 
     private void checkManual(Manual manual) throws IOException {
-        Stream.of(manual.checkRules(), manual.checkOperations(firesteel.addresses.get(0)), manual.checkCompared(firesteel.served))
+        Stream.of(manual.checkRules(), manual.checkOperations(firesteel.addresses.get(0)),
+            manual.checkCompared(firesteel.served))
             .flatMap(List::stream)
             .forEach(complaint -> failures.add("docs/compatibility.md: " + complaint));
     }
@@ -130,7 +132,8 @@ final class Differential {
             for (long seed = 1; seed <= SEEDS_TO_FIND_A_FAULT; seed++) {
                 try (var trial = new Trial(List.of(ignite, faulty), lifted, seed)) {
                     if (disagreement(scenario, trial).isPresent()) {
-                        System.out.printf("%-13s found %s at step %d of seed %d%n", scenario, scenario.fault, trial.steps.size() + 1, seed);
+                        System.out.printf("%-13s found %s at step %d of seed %d%n",
+                            scenario, scenario.fault, trial.steps.size() + 1, seed);
                         return;
                     }
                 }

@@ -1,5 +1,4 @@
 import java.util.ArrayList;
-import java.util.List;
 import org.apache.ignite.cache.CacheAtomicityMode;
 
 /** Listeners that come and go while three clients write keys and values of every type. */
@@ -10,8 +9,8 @@ final class EventsScenario {
     private EventsScenario() {}
 
     static void run(Trial trial) {
-        Subject subject = KeyValueScenario.draw(trial, "events");
-        subject.create(subject.randomConfig(trial.pick(List.of(CacheAtomicityMode.ATOMIC, CacheAtomicityMode.TRANSACTIONAL))));
+        Subject subject = Subject.varied(trial, "events", false);
+        subject.create(subject.randomConfig(trial.pick(CacheAtomicityMode.values())));
         var listeners = new ArrayList<Listener>();
         for (int round = 0; round < ROUNDS; round++) {
             int joinsAt = trial.random.nextInt(STEPS_IN_A_ROUND);

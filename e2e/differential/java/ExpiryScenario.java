@@ -7,25 +7,30 @@ import org.apache.ignite.transactions.TransactionIsolation;
 /**
  * Expiry policies of caches and of single calls, in and out of transactions.
  *
- * <p>A lifetime is zero, brief, or longer than the test. All writes are made within half of the brief one, and what is
- * left is read once it is over. An attempt that was too slow for that counts for nothing, and is repeated with a longer one.
+ * <p>A lifetime is zero, brief, or longer than the test. All writes are made within half of the brief one, and what
+ * is left is read once it is over. An attempt that was too slow counts for nothing, and is repeated with a longer one.
  */
 final class ExpiryScenario {
     private static final int KEYS = 12;
     private static final int STEPS = 50;
     private static final long FIRST_BRIEF_MILLIS = 1000;
-    private static final Lifetimes UNTOUCHED = new Lifetimes(Lifetimes.UNCHANGED, Lifetimes.UNCHANGED, Lifetimes.UNCHANGED);
+    private static final Lifetimes UNTOUCHED =
+        new Lifetimes(Lifetimes.UNCHANGED, Lifetimes.UNCHANGED, Lifetimes.UNCHANGED);
 
     private final Trial trial;
     private final long brief;
     private final Subject subject;
     private final boolean transactional;
 
+    /** The cache's own. */
+    private final Lifetimes policy;
+
     private ExpiryScenario(Trial trial, long brief) {
         this.trial = trial;
         this.brief = brief;
         subject = Subject.plain(trial, "expiry" + brief, KEYS);
         transactional = trial.random.nextBoolean();
+        policy = trial.oneIn(3) ? lifetimes() : UNTOUCHED;
     }
 
     static void run(Trial trial) {
@@ -42,7 +47,7 @@ final class ExpiryScenario {
 
     private boolean attempt() {
         var config = subject.randomConfig(transactional ? CacheAtomicityMode.TRANSACTIONAL : CacheAtomicityMode.ATOMIC);
-        subject.create(trial.oneIn(3) ? config.setExpiryPolicy(lifetimes()) : config);
+        subject.create(policy == UNTOUCHED ? config : config.setExpiryPolicy(policy));
         Listener listener = Listener.start(subject, Who.C, "listener");
         long deadline = System.nanoTime() + brief / 2 * 1_000_000;
         try {
@@ -71,7 +76,10 @@ final class ExpiryScenario {
             var transaction = new Transaction(trial, who, trial.pick(TransactionConcurrency.values()),
                 trial.pick(TransactionIsolation.values()), 0);
             for (int count = 1 + trial.random.nextInt(4); count > 0; count--) {
-                call(true).by(who);
+                Call call = call(true);
+                if (transaction.admits(call)) {
+                    call.by(who);
+                }
             }
             transaction.end(!trial.oneIn(4));
         } else {
@@ -84,11 +92,25 @@ final class ExpiryScenario {
 
     private Call call(boolean inTransaction) {
         Call call = trial.oneIn(4) ? subject.call(Operation.PUT_ALL) : subject.randomCall(inTransaction);
-        return trial.oneIn(4) ? call : call.with(lifetimes());
+        call = trial.oneIn(4) ? call : call.with(lifetimes());
+        Operation operation = call.operation();
+        if (operation == Operation.CONTAINS_KEYS && transactional && policy.access() != Lifetimes.UNCHANGED
+            && trial.excludes(Rule.ACCESS_EXPIRY)) {
+            return call(inTransaction);
+        }
+        Lifetimes applied = call.lifetimes() == null ? policy : call.lifetimes();
+        boolean ifAbsent = operation == Operation.PUT_IF_ABSENT || operation == Operation.GET_AND_PUT_IF_ABSENT;
+        boolean differs = (inTransaction || transactional && ifAbsent) && trial.excludes(Rule.ACCESS_EXPIRY)
+            || operation == Operation.GET_ALL && applied.access() == 0 && trial.excludes(Rule.ZERO_ACCESS);
+        if (differs && applied.access() != Lifetimes.UNCHANGED) {
+            return call.with(new Lifetimes(applied.create(), applied.update(), Lifetimes.UNCHANGED));
+        }
+        return call;
     }
 
     private Lifetimes lifetimes() {
-        List<Long> choices = List.of(Lifetimes.UNCHANGED, Lifetimes.UNCHANGED, Lifetimes.ETERNAL, Lifetimes.HOUR, 0L, brief, brief);
+        List<Long> choices =
+            List.of(Lifetimes.UNCHANGED, Lifetimes.UNCHANGED, Lifetimes.ETERNAL, Lifetimes.HOUR, 0L, brief, brief);
         return new Lifetimes(trial.pick(choices), trial.pick(choices), trial.pick(choices));
     }
 }

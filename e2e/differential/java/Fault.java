@@ -1,4 +1,5 @@
 import java.nio.ByteBuffer;
+import java.util.stream.IntStream;
 
 /** Ways to change a request on its way, so that a correct server behaves like one with a bug. */
 enum Fault {
@@ -26,8 +27,10 @@ enum Fault {
             case ADD_IS_SET -> swap(request, 9004, 9005);
             case RETAIN_IS_REMOVE -> swap(request, 9019, 9016);
             case BRIEF_IS_ETERNAL -> {
-                if (code == 1004 && (request.get(CACHE_FLAGS) & WITH_EXPIRY) != 0 && request.getLong(CACHE_FLAGS + 1) > 0) {
-                    request.putLong(CACHE_FLAGS + 1, Lifetimes.ETERNAL);
+                if (code >= 1000 && code <= 1010 && (request.get(CACHE_FLAGS) & WITH_EXPIRY) != 0) {
+                    IntStream.range(0, 3).map(lifetime -> CACHE_FLAGS + 1 + lifetime * Long.BYTES)
+                        .filter(at -> request.getLong(at) > 0)
+                        .forEach(at -> request.putLong(at, Lifetimes.ETERNAL));
                 }
             }
             case ALL_IS_READ_COMMITTED -> {

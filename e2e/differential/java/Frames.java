@@ -25,7 +25,8 @@ record Frames(Socket socket) implements AutoCloseable {
     }
 
     void write(ByteBuffer frame) throws IOException {
-        socket.getOutputStream().write(allocate(4 + frame.capacity()).putInt(frame.capacity()).put(frame.array()).array());
+        socket.getOutputStream()
+            .write(allocate(4 + frame.capacity()).putInt(frame.capacity()).put(frame.array()).array());
     }
 
     @Override public void close() throws IOException {

@@ -13,35 +13,30 @@ final class KeyValueScenario {
     private KeyValueScenario() {}
 
     static void run(Trial trial) {
-        for (CacheAtomicityMode atomicity : List.of(CacheAtomicityMode.ATOMIC, CacheAtomicityMode.TRANSACTIONAL)) {
-            Subject subject = draw(trial, atomicity.name());
-            var config = subject.randomConfig(atomicity);
-            subject.create(config);
-            boolean samePartitions =
-                config.getCacheMode() == CacheMode.PARTITIONED || !trial.excludes(Rule.REPLICATED_PARTITIONS);
+        for (CacheAtomicityMode atomicity : CacheAtomicityMode.values()) {
+            Subject named = Subject.plain(trial, atomicity.name(), 1);
+            var config = named.randomConfig(atomicity);
+            named.create(config);
             for (int round = 0; round < ROUNDS; round++) {
+                boolean byPartition = trial.random.nextBoolean()
+                    && (config.getCacheMode() == CacheMode.PARTITIONED || !trial.excludes(Rule.REPLICATED_PARTITIONS));
+                Subject subject =
+                    Subject.varied(trial, atomicity.name(), byPartition && trial.excludes(Rule.UNHASHED_KEYS));
                 for (int step = 0; step < STEPS_IN_A_ROUND; step++) {
-                    step(subject, trial.pick(Who.values()), samePartitions);
+                    step(subject, trial.pick(Who.values()), byPartition);
                 }
                 subject.compareContents(Who.C);
                 subject.call(Operation.CLEAR).by(Who.A);
-                subject = draw(trial, atomicity.name());
             }
         }
     }
 
-    static Subject draw(Trial trial, String name) {
-        boolean keepBinary = trial.random.nextBoolean();
-        var values = new Values(trial, keepBinary);
-        return new Subject(trial, trial.name(name), keepBinary, values.keys(6), values.values(3));
-    }
-
-    private static void step(Subject subject, Who who, boolean samePartitions) {
+    private static void step(Subject subject, Who who, boolean byPartition) {
         switch (subject.trial().random.nextInt(20)) {
             case 0 -> size(subject, who);
             case 1 -> scan(subject, who);
-            case 2 -> {
-                if (samePartitions) {
+            case 2, 3 -> {
+                if (byPartition) {
                     scanPartition(subject, who);
                 }
             }

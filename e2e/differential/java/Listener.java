@@ -8,7 +8,6 @@ import java.util.concurrent.BlockingQueue;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.LinkedBlockingQueue;
 import javax.cache.event.CacheEntryEvent;
-import javax.cache.event.EventType;
 import org.apache.ignite.cache.query.ContinuousQuery;
 import org.apache.ignite.cache.query.QueryCursor;
 
@@ -44,13 +43,14 @@ record Listener(Subject subject, Who who, String name) {
         return new Listener(subject, who, name);
     }
 
-    /** Overwrites every key of the cache. All its listeners have to be compared together. */
+    /** Leaves the cache empty. All its listeners have to be compared together. */
     static void compare(List<Listener> listeners) {
         Subject subject = listeners.get(0).subject;
         var marks = Collections.nCopies(subject.keys().size(), Value.of(MARK));
         var forEver = new Lifetimes(Lifetimes.ETERNAL, Lifetimes.ETERNAL, Lifetimes.UNCHANGED);
         new Call(subject, Operation.PUT_ALL, subject.keys(), marks, forEver).by(Who.C);
         listeners.forEach(listener -> subject.keys().forEach(listener::compareEventsOf));
+        subject.call(Operation.CLEAR).by(Who.C);
     }
 
     private void compareEventsOf(Value key) {
@@ -62,15 +62,11 @@ record Listener(Subject subject, Who who, String name) {
             CacheEntryEvent<?, ?> event;
             do {
                 event = queue.poll(Trial.PATIENCE_SECONDS + 1, SECONDS);
-                seen.add(event.getEventType() + " " + Text.of(event.getOldValue()) + " to " + Text.of(event.getValue()));
-            } while (!MARK.equals(event.getValue()) || isEnd(event));
+                seen.add(event.getEventType() + " " + Text.of(event.getOldValue())
+                    + " to " + Text.of(event.getValue()));
+            } while (!MARK.equals(event.getValue()));
             return new Text.Plain(seen.toString());
         });
-    }
-
-    /** These events give the old value as the new one too. */
-    private static boolean isEnd(CacheEntryEvent<?, ?> event) {
-        return event.getEventType() == EventType.REMOVED || event.getEventType() == EventType.EXPIRED;
     }
 
     void stop() {

@@ -16,7 +16,8 @@ import org.apache.ignite.internal.client.thin.ClientOperation;
 /** Holds docs/compatibility.md to what a node does and to what this test does. Each check returns its complaints. */
 final class Manual {
     private static final Pattern OPERATIONS =
-        Pattern.compile("^\\| ([\\d, ]+) \\|[^|]+\\| (served|refused|unknown|notification)[^|]*\\|( yes)? \\|$", Pattern.MULTILINE);
+        Pattern.compile("^\\| ([\\d, ]+) \\|[^|]+\\| (served|refused|unknown|notification)[^|]*\\|( yes)? \\|$",
+            Pattern.MULTILINE);
     private static final Pattern RULE = Pattern.compile("\\| `([a-z-]+)` \\|$", Pattern.MULTILINE);
 
     /** Ignite's codes end here. */

@@ -2,12 +2,28 @@ import java.util.Locale;
 
 /** The deliberate differences that scenarios keep away from. docs/compatibility.md describes each under its name. */
 enum Rule {
-    CONTAINER_KEYS,
+    ACCESS_EXPIRY,
+    CHANGED_CONDITIONS,
+    CLEARING_LOCKED_KEYS,
+    CONFLICTS_BY_VALUE,
     DEACTIVATION,
+    EMPTY_REMOVE_ALL,
+    ENUM_ARRAYS,
+    EXISTENCE_IS_A_READ,
+    FULL_ASYNC,
+    IDLE_SETTINGS,
+    INACTIVE_NAMES,
     JAVA_EQUALS,
+    KEY_FORMS,
+    REMOVING_ABSENT_KEYS,
+    REPEATED_REMOVAL,
     REPLICATED_PARTITIONS,
+    REPLICATED_SETS,
     STRUCTURE_GROUPS,
-    UNSWEPT_ENTRIES;
+    UNHASHED_KEYS,
+    UNSWEPT_ENTRIES,
+    WRITES_AFTER_CONDITIONS,
+    ZERO_ACCESS;
 
     @Override public String toString() {
         return name().toLowerCase(Locale.ROOT).replace('_', '-');

@@ -32,7 +32,7 @@ final class SetsScenario {
 
     private SetsScenario(Trial trial) {
         this.trial = trial;
-        items = new Values(trial, false).keys(6);
+        items = new Values(trial, false).elements(6);
     }
 
     static void run(Trial trial) {
@@ -55,6 +55,9 @@ final class SetsScenario {
             .setAtomicityMode(trial.pick(CacheAtomicityMode.values()))
             .setCacheMode(trial.oneIn(4) ? CacheMode.REPLICATED : CacheMode.PARTITIONED)
             .setBackups(trial.random.nextInt(2));
+        if (config.getCacheMode() == CacheMode.REPLICATED && trial.excludes(Rule.REPLICATED_SETS)) {
+            config.setColocated(true);
+        }
         String group = "sets " + config.getAtomicityMode() + " " + config.getCacheMode() + " " + config.getBackups();
         return trial.excludes(Rule.STRUCTURE_GROUPS) ? config.setGroupName(group) : config;
     }
@@ -75,7 +78,8 @@ final class SetsScenario {
         } else if (draw < 17) {
             trial.ask(who, name + " items in pages of " + page,
                 actor -> Text.unordered(Stream.of(set(actor, name).pageSize(page).toArray())));
-        } else if (draw < 18) {
+        } else if (draw < 18 && who != Who.A) {
+            // The client sends the close over any of its connections, and A has several.
             trial.ask(who, name + " abandon an iterator", actor -> {
                 var iterator = set(actor, name).pageSize(page).iterator();
                 boolean any = iterator.hasNext();

@@ -20,23 +20,29 @@ final class StatesScenario {
             }
             enter(trial, state);
             for (int step = 0; step < STEPS_IN_A_STATE; step++) {
-                step(trial, trial.pick(Who.values()), subject);
+                step(trial, trial.pick(Who.values()), subject, state);
             }
         }
     }
 
     private static void enter(Trial trial, ClusterState state) {
-        trial.prepare(trial.pick(Who.values()), "make the cluster " + state, actor -> actor.client().cluster().state(state));
+        trial.prepare(trial.pick(Who.values()), "make the cluster " + state,
+            actor -> actor.client().cluster().state(state));
     }
 
-    private static void step(Trial trial, Who who, Subject subject) {
+    private static void step(Trial trial, Who who, Subject subject, ClusterState state) {
         String other = trial.name("other");
         switch (trial.random.nextInt(16)) {
             case 0 -> trial.ask(who, "state", actor -> actor.client().cluster().state());
             case 1 -> trial.tell(who, "get or create " + other, actor -> actor.client().getOrCreateCache(other));
             case 2 -> trial.tell(who, "destroy " + other, actor -> actor.client().destroyCache(other));
-            case 3 -> trial.ask(who, "cache names", actor -> Text.unordered(trial.ownCaches(actor.client()).stream()));
-            case 4 -> trial.ask(who, "backups of " + subject.name(), actor -> subject.open(actor).getConfiguration().getBackups());
+            case 3 -> {
+                if (state != ClusterState.INACTIVE || !trial.excludes(Rule.INACTIVE_NAMES)) {
+                    trial.ask(who, "cache names", actor -> Text.unordered(trial.ownCaches(actor.client()).stream()));
+                }
+            }
+            case 4 -> trial.ask(who, "backups of " + subject.name(),
+                actor -> subject.open(actor).getConfiguration().getBackups());
             case 5 -> trial.ask(who, subject.name() + " size", actor -> subject.open(actor).size());
             case 6 -> subject.compareContents(who);
             case 7, 8 -> {
@@ -49,7 +55,13 @@ final class StatesScenario {
                     }
                 });
             }
-            default -> subject.randomCall().by(who);
+            default -> {
+                Call call = subject.randomCall();
+                boolean differs = call.operation() == Operation.REMOVE_ALL && state == ClusterState.ACTIVE_READ_ONLY;
+                if (!(differs && trial.excludes(Rule.EMPTY_REMOVE_ALL))) {
+                    call.by(who);
+                }
+            }
         }
     }
 }

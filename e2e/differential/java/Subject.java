@@ -19,6 +19,14 @@ record Subject(Trial trial, String name, boolean keepBinary, List<Value> keys, L
         return new Subject(trial, trial.name(name), false, Values.numbers(keys), Values.numbers(3));
     }
 
+    /** One with keys and values of any type, read as objects or in binary form. */
+    static Subject varied(Trial trial, String name, boolean hashedKeysOnly) {
+        boolean keepBinary = trial.random.nextBoolean();
+        var values = new Values(trial, keepBinary);
+        List<Value> keys = hashedKeysOnly ? values.hashedKeys(6) : values.keys(6);
+        return new Subject(trial, trial.name(name), keepBinary, keys, values.values(3));
+    }
+
     /** Partitioned with up to two backups, or replicated. */
     ClientCacheConfiguration randomConfig(CacheAtomicityMode atomicity) {
         return new ClientCacheConfiguration()
@@ -30,8 +38,8 @@ record Subject(Trial trial, String name, boolean keepBinary, List<Value> keys, L
     }
 
     Subject create(ClientCacheConfiguration config) {
-        String text = String.format("create %s %s %s, backups %d, expiry %s%s", name, config.getAtomicityMode(),
-            config.getCacheMode(), config.getBackups(), config.getExpiryPolicy(), keepBinary ? ", read as binary" : "");
+        String text = String.format("create %s %s %s, backups %d, expiry %s", name, config.getAtomicityMode(),
+            config.getCacheMode(), config.getBackups(), config.getExpiryPolicy());
         trial.prepare(trial.pick(Who.values()), text, actor -> actor.client().createCache(config));
         return this;
     }
@@ -66,7 +74,8 @@ record Subject(Trial trial, String name, boolean keepBinary, List<Value> keys, L
     }
 
     Object scan(Actor actor, ScanQuery<Object, Object> query) {
-        return Text.unordered(open(actor).query(query).getAll().stream().map(row -> Map.entry(row.getKey(), row.getValue())));
+        return Text.unordered(
+            open(actor).query(query).getAll().stream().map(row -> Map.entry(row.getKey(), row.getValue())));
     }
 
     void compareContents(Who who) {

@@ -2,6 +2,7 @@ import java.lang.reflect.Array;
 import java.lang.reflect.Field;
 import java.lang.reflect.Modifier;
 import java.util.ArrayList;
+import java.util.Arrays;
 import java.util.Collection;
 import java.util.Date;
 import java.util.HashMap;
@@ -52,8 +53,11 @@ final class Text {
         }
         Class<?> type = value.getClass();
         String name = type.getSimpleName();
-        if (type.isArray()) {
-            return name + join(IntStream.range(0, Array.getLength(value)).mapToObj(i -> of(Array.get(value, i), depth + 1)));
+        if (value instanceof byte[] bytes && bytes.length > Long.BYTES) {
+            return bytes.length + " bytes #" + Arrays.hashCode(bytes);
+        } else if (type.isArray()) {
+            return name
+                + join(IntStream.range(0, Array.getLength(value)).mapToObj(i -> of(Array.get(value, i), depth + 1)));
         } else if (value instanceof Collection<?> || value instanceof Map<?, ?>) {
             Collection<?> items = value instanceof Map<?, ?> map ? map.entrySet() : (Collection<?>) value;
             Stream<String> texts = items.stream().map(item -> of(item, depth + 1));
@@ -63,7 +67,8 @@ final class Text {
         } else if (value instanceof Enum<?> || type.getName().startsWith("java")) {
             return name + "(" + value + ")";
         }
-        return name + join(fields(type).stream().map(field -> field.getName() + "=" + of(read(field, value), depth + 1)));
+        return name
+            + join(fields(type).stream().map(field -> field.getName() + "=" + of(read(field, value), depth + 1)));
     }
 
     /** The hash is the one in the object's header, and so covers raw data too. */
@@ -78,14 +83,18 @@ final class Text {
         if (object.type().isEnum()) {
             return name + "(" + object.enumOrdinal() + ")";
         }
+        // This makes the client fetch the type anew if it lacks the object's fields.
+        object.hasField("any");
         Stream<String> fields = object.type().fieldNames().stream().filter(object::hasField).sorted();
-        return name + "#" + object.hashCode() + join(fields.map(field -> field + "=" + of(object.field(field), depth + 1)));
+        return name + "#" + object.hashCode()
+            + join(fields.map(field -> field + "=" + of(object.field(field), depth + 1)));
     }
 
     private static List<Field> fields(Class<?> type) {
         var fields = new ArrayList<Field>();
         for (Class<?> owner = type; owner != Object.class; owner = owner.getSuperclass()) {
-            Stream.of(owner.getDeclaredFields()).filter(field -> !Modifier.isStatic(field.getModifiers())).forEach(fields::add);
+            Stream.of(owner.getDeclaredFields())
+                .filter(field -> !Modifier.isStatic(field.getModifiers())).forEach(fields::add);
         }
         return fields;
     }

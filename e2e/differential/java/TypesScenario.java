@@ -24,7 +24,7 @@ final class TypesScenario {
         subject = new Subject(trial, trial.name("objects"), true, Values.numbers(3), List.of());
         subject.create(subject.randomConfig(CacheAtomicityMode.ATOMIC));
         values = new Values(trial, true);
-        FIELDS.forEach(field -> usual.put(field, trial.oneIn(3) ? trial.pick(Samples.compounds()) : values.scalar()));
+        FIELDS.forEach(field -> usual.put(field, trial.oneIn(3) ? values.compound() : values.scalar()));
     }
 
     static void run(Trial trial) {
@@ -46,7 +46,8 @@ final class TypesScenario {
             case 3 -> change(who, key);
             case 4 -> {
                 String enumType = trial.oneIn(8) ? type : trial.name("Level");
-                Map<String, Integer> constants = Map.of(trial.pick(List.of("LOW", "MID", "HIGH")), trial.random.nextInt(4));
+                Map<String, Integer> constants =
+                    Map.of(trial.pick(List.of("LOW", "MID", "HIGH")), trial.random.nextInt(4));
                 trial.tell(who, "register the enum " + enumType + " " + constants,
                     actor -> actor.client().binary().registerEnum(enumType, constants));
             }
@@ -64,7 +65,8 @@ final class TypesScenario {
         trial.ask(who, "change " + key + ": drop " + dropped + ", set " + Text.of(fields), actor -> {
             var cache = subject.open(actor);
             var old = (BinaryObject) cache.get(key.of(actor));
-            return old != null && cache.replace(key.of(actor), old, build(old.toBuilder().removeField(dropped), fields));
+            return old != null
+                && cache.replace(key.of(actor), old, build(old.toBuilder().removeField(dropped), fields));
         });
     }
 

@@ -6,7 +6,6 @@ import java.util.ArrayList;
 import java.util.Date;
 import java.util.LinkedHashMap;
 import java.util.List;
-import java.util.Map;
 import java.util.Objects;
 import java.util.Random;
 import java.util.UUID;
@@ -46,64 +45,81 @@ final class Values {
     }
 
     List<Value> keys(int count) {
-        return distinct(count, this::key);
+        return distinct(count, () -> trial.oneIn(4) ? compound() : hashedKey());
+    }
+
+    /** Only of the types whose hash clients compute, to find a key's node. */
+    List<Value> hashedKeys(int count) {
+        return distinct(count, this::hashedKey);
+    }
+
+    /** For a set. */
+    List<Value> elements(int count) {
+        return distinct(count, this::element);
     }
 
     List<Value> values(int count) {
         if (!trial.excludes(Rule.JAVA_EQUALS)) {
-            return distinct(count, () -> classless && trial.oneIn(4) ? built(2) : value(plain()));
+            return distinct(count, () -> classless && trial.oneIn(4) ? built(2) : plain());
         }
-        if (classless && trial.oneIn(3)) {
-            return distinct(count, () -> built(2));
-        }
+        return distinct(count, classless && trial.oneIn(3) ? () -> built(2) : this::plain);
+    }
+
+    /** Draws plain objects, and the {@link Value}s of those that have no class. */
+    private List<Value> distinct(int count, Supplier<Object> draw) {
         var drawn = new ArrayList<>();
         while (drawn.size() < count) {
-            Object next = plain();
-            if (drawn.stream().noneMatch(other -> Objects.deepEquals(next, other) || Objects.deepEquals(other, next))) {
+            Object next = draw.get();
+            if (drawn.stream().noneMatch(other -> areAlike(next, other))) {
                 drawn.add(next);
             }
         }
         return drawn.stream().map(this::value).toList();
     }
 
-    private static List<Value> distinct(int count, Supplier<Value> draw) {
-        var drawn = new LinkedHashMap<String, Value>();
-        while (drawn.size() < count) {
-            Value value = draw.get();
-            drawn.put(value.text(), value);
+    private boolean areAlike(Object one, Object other) {
+        if (one instanceof Value || other instanceof Value) {
+            return one.toString().equals(other.toString());
         }
-        return List.copyOf(drawn.values());
+        return Text.of(one).equals(Text.of(other))
+            || trial.excludes(Rule.JAVA_EQUALS) && (Objects.deepEquals(one, other) || Objects.deepEquals(other, one));
     }
 
-    private Value key() {
+    private Object hashedKey() {
         return switch (random.nextInt(8)) {
-            case 0, 1 -> Value.of(trial.pick(Samples.scalars()));
-            case 2 -> Value.of(new OrderKey(random.nextInt(3), random.nextInt(OrderKey.CUSTOMERS)));
-            case 3 -> Value.of(trial.pick(Samples.compounds().stream().filter(this::isKey).toList()));
-            case 4 -> classless ? built(2) : Value.of(trial.pick(Samples.Color.values()));
-            default -> Value.of(scalar());
+            case 0, 1 -> trial.pick(Samples.scalars());
+            case 2 -> new OrderKey(random.nextInt(3), random.nextInt(OrderKey.CUSTOMERS));
+            case 3 -> new Samples.Person(scalar().toString(), new Samples.Address("London"));
+            case 4 -> classless ? built(2) : trial.pick(Samples.Color.values());
+            default -> scalar();
         };
     }
 
-    private boolean isKey(Object sample) {
-        return !(trial.excludes(Rule.CONTAINER_KEYS) && isContainer(sample));
-    }
-
-    static boolean isContainer(Object value) {
-        return value.getClass().isArray() || value instanceof Iterable<?> || value instanceof Map<?, ?>;
+    private Object element() {
+        Object drawn = trial.oneIn(4) ? compound() : hashedKey();
+        boolean differs = drawn instanceof Enum<?> && trial.excludes(Rule.KEY_FORMS)
+            || drawn.getClass().isArray() && trial.excludes(Rule.JAVA_EQUALS);
+        return differs ? element() : drawn;
     }
 
     private Object plain() {
         return switch (random.nextInt(6)) {
             case 0 -> trial.pick(Samples.scalars());
             case 1, 2 -> scalar();
-            default -> trial.pick(Samples.compounds());
+            default -> compound();
         };
+    }
+
+    Object compound() {
+        Object sample = trial.pick(Samples.compounds());
+        return sample instanceof Enum<?>[] && trial.excludes(Rule.ENUM_ARRAYS) ? compound() : sample;
     }
 
     /** The client sends a value that is already in binary form in a wrapper. */
     private Value value(Object plain) {
-        if (classless && trial.oneIn(3)) {
+        if (plain instanceof Value built) {
+            return built;
+        } else if (classless && trial.oneIn(3)) {
             return new Value("toBinary(" + Text.of(plain) + ")", binary -> binary.toBinary(plain));
         }
         return Value.of(plain);
@@ -113,6 +129,8 @@ final class Values {
     Object scalar() {
         long bits = random.nextBoolean() ? 1 : random.nextLong() >> random.nextInt(Long.SIZE);
         long millis = bits % (1L << 44);
+        // Java takes a date, a time and a timestamp of the same instant for equal.
+        int apart = trial.excludes(Rule.JAVA_EQUALS) ? 1 : 0;
         return switch (random.nextInt(14)) {
             case 0 -> (Object) (byte) bits;
             case 1 -> (short) bits;
@@ -125,8 +143,8 @@ final class Values {
             case 8 -> Long.toString(bits, Character.MAX_RADIX) + trial.pick(List.of("", "é", "鍵", "🔑"));
             case 9 -> new UUID(bits, ~bits);
             case 10 -> new Date(millis);
-            case 11 -> new Time(millis);
-            case 12 -> new Timestamp(millis);
+            case 11 -> new Time(millis + apart);
+            case 12 -> new Timestamp(millis - apart);
             default -> new BigDecimal(BigInteger.valueOf(bits).pow(1 + random.nextInt(3)), random.nextInt(7) - 3);
         };
     }
@@ -135,7 +153,8 @@ final class Values {
     private Value built(int depth) {
         String type = trial.name("Built" + depth);
         var fields = new LinkedHashMap<String, Value>();
-        for (int count = random.nextInt(4); count > 0; count--) {
+        int least = depth == 1 && trial.excludes(Rule.KEY_FORMS) ? 1 : 0;
+        for (int count = least + random.nextInt(4); count > 0; count--) {
             Object scalar = scalar();
             switch (random.nextInt(6)) {
                 case 0 -> fields.put("inner", depth > 1 ? built(depth - 1) : Value.of(scalar.toString()));
