@@ -162,7 +162,7 @@ fn atomics(value: &Value) -> Result<()> {
     let mut bean = value.bean("configuration.AtomicConfiguration")?;
     let judge = |value: &Value, has_more_copies: bool| {
         match has_more_copies {
-            true => value.refuse("a structure has one backup unless the client that creates it asks for more"),
+            true => value.refuse("an atomic long has one backup unless the client that creates it asks for more"),
             false => value.ignore(rules::CLIENTS_SHAPE_STRUCTURES),
         }
         Ok(())
