@@ -42,7 +42,7 @@ import org.junit.jupiter.api.io.TempDir;
 
 /** Unless a test starts a node of its own, the target is the three nodes that `run` has started. */
 class ImportTest {
-    /** Of a cache that is interrupted. The search for its partition count never asks for the one at which it is held. */
+    /** Of a cache that is interrupted. The search for this count never asks for the one that is held. */
     private static final int PARTITIONS = 100;
     private static final int HELD = 60;
 
@@ -79,7 +79,8 @@ class ImportTest {
         for (int number = 0; number < 700; number++)
             orders.put(new Model.OrderKey(number), new Model.Order(number));
         QueryEntity entity = new QueryEntity("java.lang.Long", "Row").addQueryField("name", "java.lang.String", null);
-        writer.createCache(named("orders").setBackups(1).setAtomicityMode(CacheAtomicityMode.TRANSACTIONAL)).putAll(orders);
+        writer.createCache(named("orders").setBackups(1).setAtomicityMode(CacheAtomicityMode.TRANSACTIONAL))
+            .putAll(orders);
         writer.createCache(named("Ödd ones")).putAll(Model.oddities());
         writer.createCache(named("everywhere").setCacheMode(CacheMode.REPLICATED)).putAll(numbers(600));
         writer.createCache(named("empty").setQueryEntities(entity)).put(1, new Model.Unused());
@@ -195,7 +196,7 @@ class ImportTest {
         relay.awaitHeld();
         writer.cache("busy").remove(0);
         relay.release();
-        running.exits(1, "the source takes writes", "busy   2999    3000    3000", "\"busy\": the source was written to");
+        running.exits(1, "takes writes", "busy   2999    3000    3000", "\"busy\": the source was written to");
 
         relay.scanned.clear();
         start(relay.address()).exits(1, "holds 3000 entries: pass --replace");

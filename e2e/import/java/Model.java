@@ -41,7 +41,7 @@ final class Model {
 
         @Override
         public boolean equals(Object other) {
-            return other != null && other.getClass() == getClass() && Arrays.deepEquals(fields(), ((Plain) other).fields());
+            return other instanceof Plain it && it.getClass() == getClass() && Arrays.deepEquals(fields(), it.fields());
         }
 
         @Override

@@ -9,7 +9,7 @@ import java.util.Queue;
 import java.util.concurrent.ConcurrentLinkedQueue;
 import java.util.concurrent.CountDownLatch;
 
-/** Stands before the source, so that a test can stop an import at a known partition, break it, or make Ignite seem old. */
+/** Stands before the source, to hold an import at a known partition, to cut it off, or to make Ignite seem old. */
 final class Relay implements AutoCloseable {
     private static final short SCAN = 2000;
 
@@ -75,7 +75,8 @@ final class Relay implements AutoCloseable {
             if (down)
                 return;
             if (frame.getShort(7) > newest) {
-                client.getOutputStream().write(new byte[] {12, 0, 0, 0, 0, 1, 0, (byte) newest, 0, 0, 0, 101, 1, 0, 0, 0});
+                byte[] refusal = {12, 0, 0, 0, 0, 1, 0, (byte) newest, 0, 0, 0, 101, 1, 0, 0, 0};
+                client.getOutputStream().write(refusal);
                 return;
             }
             background(() -> source.getInputStream().transferTo(client.getOutputStream()));

@@ -1,4 +1,5 @@
-//! The decoders of what others send or store, for fuzzing. Each says whether it took the input, and panics only on a bug.
+//! The decoders of what others send or store, for fuzzing. Each says whether it took the input, and panics only on a
+//! bug.
 
 use crate::packet::Packet;
 

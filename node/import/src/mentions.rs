@@ -1,7 +1,7 @@
 //! Finding the types that a value needs in order to be read.
 //!
-//! Fields and containers are walked exactly. Raw data and Java's serialized objects have no structure that can be walked
-//! without their classes, so there whatever looks like a type id is a guess, for the source to confirm.
+//! Fields and containers are walked exactly. Raw data and Java's serialized objects have no structure that can be
+//! walked without their classes, so there whatever looks like a type id is a guess, for the source to confirm.
 //!
 //! The walk keeps its own stack and reads each byte once, since a linked list of any length is a fine value.
 

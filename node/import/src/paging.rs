@@ -1,7 +1,7 @@
 //! How many entries to ask for at once.
 //!
-//! The protocol counts a page in entries and fixes that count when a scan opens, and the source builds each page whole in
-//! its heap. So a cache's first scans ask for few entries, and are begun again once the sizes seen allow far more.
+//! The protocol counts a page in entries and fixes that count when a scan opens, and the source builds each page whole
+//! in its heap. So a cache's first scans ask for few entries, and are begun again once the sizes seen allow far more.
 
 use parking_lot::Mutex;
 
