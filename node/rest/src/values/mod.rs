@@ -24,6 +24,3 @@ pub(crate) use self::write::{Unwritable, write_key, write_value};
 
 /// The registered types, by id.
 pub(crate) type Types = BTreeMap<i32, Arc<BinaryType>>;
-
-/// Ignite builds this type in, with a fixed id. Its objects are three longs of raw data.
-const IGNITE_UUID_TYPE: i32 = 63;

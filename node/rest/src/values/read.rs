@@ -4,11 +4,10 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::sync::LazyLock;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use firesteel_binary::{BinaryType, Encoded, MAX_DECODED_VALUES, Schema, TypeName, Value, code, object_type_id};
+use firesteel_binary::{Encoded, MAX_DECODED_VALUES, TypeName, Value, code};
 use firesteel_metadata::{MAX_NAME_BYTES, QueryEntity};
 use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
@@ -16,7 +15,7 @@ use serde_json::value::RawValue;
 use super::infer::Guesses;
 use super::objects::Layouts;
 use super::shape::Shape;
-use super::{IGNITE_UUID_TYPE, Types, scalar};
+use super::{Types, scalar};
 use crate::budget::Hold;
 use crate::failure::{Failure, Fallible, excerpt};
 
@@ -24,16 +23,6 @@ use crate::failure::{Failure, Fallible, excerpt};
 pub(super) const MAX_DEPTH: usize = 64;
 /// What an element or a member takes while it is being converted.
 const PART_BYTES: usize = 2 * size_of::<Value>() + size_of::<Part>();
-
-/// What [`IGNITE_UUID_TYPE`] would be registered as. Every Java client knows it without that.
-static IGNITE_UUID: LazyLock<BinaryType> = LazyLock::new(|| BinaryType {
-    id: IGNITE_UUID_TYPE,
-    name: "IgniteUuid".into(),
-    schemas: vec![Schema { id: 0, field_ids: Vec::new() }],
-    ..BinaryType::default()
-});
-/// Raw data, and not a user's type. A key is Java's only with these.
-const IGNITE_UUID_FLAGS: u8 = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -52,10 +41,8 @@ pub(crate) fn encode(
     let before = hold.bytes();
     let (layouts, guesses) = (Layouts::default(), Guesses::default());
     let mut reader = Reader { types, entities, role, hold, layouts, guesses, depth: 0, values: 0 };
-    let encoded = reader.parameter(text, type_name).and_then(|value| {
-        let known = |id| if id == IGNITE_UUID_TYPE { Some(&*IGNITE_UUID) } else { types.get(&id).map(|ty| &**ty) };
-        Ok(value.encode(known)?)
-    });
+    let known = |id| types.get(&id).map(|ty| &**ty);
+    let encoded = reader.parameter(text, type_name).and_then(|value| Ok(value.encode(known)?));
     hold.shrink_to(before);
     let mut encoded = encoded.map_err(|failure| {
         let (type_name, text) = (excerpt(type_name), excerpt(text));
@@ -63,9 +50,6 @@ pub(crate) fn encode(
             format!("Failed to convert value to specified type [type={type_name}, val={text}, reason={reason}]")
         })
     })?;
-    if object_type_id(&encoded.bytes) == Some(IGNITE_UUID_TYPE) {
-        encoded.bytes[2] = IGNITE_UUID_FLAGS;
-    }
     encoded.bytes.shrink_to_fit();
     hold.grow(encoded.bytes.len())?;
     Ok(encoded)

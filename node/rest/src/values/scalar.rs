@@ -7,11 +7,13 @@ use firesteel_binary::{Record, TypeName, Value, code};
 use uuid::Uuid;
 
 use super::shape::Shape;
-use super::{IGNITE_UUID_TYPE, time};
+use super::time;
 use crate::failure::{Failure, Fallible, excerpt};
 
 /// Enough to tell any two doubles apart.
 const DOUBLE_DIGITS: usize = 17;
+/// Ignite builds this type in, with a fixed id. Its objects are three longs of raw data.
+const IGNITE_UUID_TYPE: i32 = 63;
 
 /// `shape` is [scalar](Shape::is_scalar).
 pub(super) fn parse<'a>(text: Cow<'a, str>, shape: Shape) -> Fallible<Value<'a>> {
