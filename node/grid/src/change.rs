@@ -1,6 +1,7 @@
 //! What a partition's history is made of. These types are part of the peer protocol.
 
 use bytes::Bytes;
+use firesteel_metadata::ListenerId;
 use firesteel_replication::Payload;
 use firesteel_storage::{Entry, Keyspace, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -23,10 +24,15 @@ pub(crate) enum Change {
     Checkpoint(u64),
     /// Removes entries that the primary found cold.
     Evict(Vec<(Keyspace, Bytes)>),
-    /// A write to a cache that has listeners, with all that its events depend on.
-    Edit(Batch),
-    Tx(Box<TxChange>),
+    /// Only these three give events: a write to a cache that has listeners, a transaction's step, and an expiry.
+    Edit(Batch, Hearers),
+    Tx(Box<TxChange>, Hearers),
+    ExpireAloud(Timestamp, Hearers),
 }
+
+/// Each cache with listeners that a change may touch, and its newest listener. The primary says which those are, so
+/// that all copies begin to record at the same point of the history.
+pub(crate) type Hearers = Box<[(Keyspace, ListenerId)]>;
 
 /// Edits that are applied together. As part of a prepared transaction it is also a disk format.
 #[derive(Clone, Serialize, Deserialize)]
@@ -95,7 +101,7 @@ impl Change {
             Self::Remove(of, removed) if *of == keyspace && removed == key => Some(None),
             Self::Evict(keys) if keys.iter().any(|(of, gone)| *of == keyspace && gone == key) => Some(None),
             Self::Clear(of) if *of == keyspace => Some(None),
-            Self::Edit(batch) => {
+            Self::Edit(batch, _) => {
                 batch.edits.iter().find(|(of, edit)| *of == keyspace && edit.key() == key).map(|(_, edit)| edit.entry())
             }
             _ => None,
@@ -109,9 +115,9 @@ impl Payload for Change {
             Self::Put(_, entry) => entry.bytes(),
             Self::Remove(_, key) => key.len(),
             Self::Evict(keys) => keys.iter().map(|(_, key)| key.len()).sum(),
-            Self::Edit(batch) => batch.bytes(),
-            Self::Tx(change) => change.bytes(),
-            Self::Nothing | Self::Clear(_) | Self::Expire(_) | Self::Checkpoint(_) => 0,
+            Self::Edit(batch, _) => batch.bytes(),
+            Self::Tx(change, _) => change.bytes(),
+            Self::Nothing | Self::Clear(_) | Self::Expire(_) | Self::ExpireAloud(..) | Self::Checkpoint(_) => 0,
         }
     }
 }

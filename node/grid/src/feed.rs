@@ -1,8 +1,8 @@
 //! Continuous queries: each change to a cache reaches its listeners once, and those to one key in order.
 //!
-//! A listener is entered in the metadata, and counts once every live node has seen that. From then on every copy of
-//! the cache's partitions records events as it applies changes (`queue`). Copies apply the same changes to the same
-//! content, so they record the same events, and number them alike by their place in the partition's history.
+//! A listener is entered in the metadata, and counts once every live node has seen that. From then on primaries
+//! mark the changes to its cache, and every copy records events as it applies those (`queue`). Copies apply the same
+//! changes to the same content, so they record the same events, and number them alike by their place in the history.
 //!
 //! The primary sends what is committed to the listener's node (`courier`), which passes over whatever is not beyond its
 //! cursor for that partition (`listener`). That node tells all others how far it has come (`board`), and only then does a
@@ -99,6 +99,8 @@ impl Recorded {
 pub(crate) struct Delivery {
     /// What the listener's node knows it by.
     token: u64,
+    /// A registration that was repeated may have been struck in between, and the events of the first must not count.
+    listener: ListenerId,
     /// The last time that one of their partitions was brought back from a disk.
     version: u64,
     /// Those of one partition are in order, and leave out nothing after the listener's cursor.

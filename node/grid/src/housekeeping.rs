@@ -91,10 +91,15 @@ fn tick(node: &Node, table: &LocalTable, partition: &mut Partition, now: Moment)
         && let Some(due) = partition.replica.content().store().due_through(wall)
         && partition.may_change(node, now.instant).is_ok()
         && !table.disk().is_some_and(Disk::is_behind)
-        && !node.board.is_full()
         && !matches!(table.worst_strain(node, partition), Some((Strain::DiskBusy | Strain::DiskStuck, _)))
     {
-        partition.order_own(node, Change::Expire(due));
+        let store = partition.replica.content().store();
+        let change = match node.board.hearers(|| store.keyspaces().into_iter().map(|(keyspace, _)| keyspace)) {
+            hearers if hearers.is_empty() => Change::Expire(due),
+            _ if node.board.is_full() => return false,
+            hearers => Change::ExpireAloud(due, hearers),
+        };
+        partition.order_own(node, change);
         return true;
     }
     false

@@ -145,11 +145,13 @@ impl Attempt<'_> {
             let found = shard.get_latest(uncommitted, keyspace, &op.key, now)?;
             let (effect, outcome) = op.action.decide(&op.key, found.as_ref(), op.expiry, now);
             self.check_room(strain, &effect, found.as_ref())?;
-            let change = if self.node.board.admits(keyspace, &effect)? {
-                let edits = Edit::new(&op.key, effect).map(|edit| (keyspace, edit));
-                Change::Edit(Batch { at: now, edits: edits.into_iter().collect() })
-            } else {
+            self.node.board.check_room(keyspace, &effect)?;
+            let hearers = self.node.board.hearers(|| [keyspace]);
+            let change = if hearers.is_empty() {
                 Change::new(keyspace, &op.key, effect)
+            } else {
+                let edits = Edit::new(&op.key, effect).map(|edit| (keyspace, edit));
+                Change::Edit(Batch { at: now, edits: edits.into_iter().collect() }, hearers)
             };
             Ok((change, Verdict::Key(outcome)))
         })

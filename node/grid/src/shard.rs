@@ -7,7 +7,7 @@ use firesteel_metadata::{Epoch, Position};
 use firesteel_replication::{Content, Mark, Payload, Seq};
 use firesteel_storage::{Entry, Fault, Keyspace, Region, SlotName, Store, Timestamp};
 
-use crate::change::{Batch, Change, Edit, Verdict};
+use crate::change::{Batch, Change, Edit, Hearers, Verdict};
 use crate::checkpoints::Checkpoints;
 use crate::feed::{Board, Feed};
 use crate::keyspaces::Keyspaces;
@@ -68,7 +68,7 @@ impl Shard {
             if let Some(left) = change.leaves(keyspace, key) {
                 return Ok(left.filter(|entry| !entry.is_expired(now)).cloned());
             }
-            if let Change::Expire(then) = change {
+            if let Change::Expire(then) | Change::ExpireAloud(then, _) = change {
                 now = now.max(*then);
             }
         }
@@ -85,25 +85,19 @@ impl Shard {
         }
     }
 
-    pub fn edit(&mut self, Batch { at, edits }: &Batch) {
+    pub fn edit(&mut self, Batch { at, edits }: &Batch, hearers: &Hearers) {
         for (keyspace, edit) in edits {
+            if let (Edit::Put(_) | Edit::Remove(_), Ok(place)) =
+                (edit, hearers.binary_search_by_key(keyspace, |it| it.0))
+            {
+                self.feed.record_write(&*self.store, hearers[place], edit, *at);
+            }
             match edit {
-                Edit::Put(entry) => self.replace(*keyspace, entry.key(), Some(entry), *at),
-                Edit::Remove(key) => self.replace(*keyspace, key, None, *at),
                 // Locks do not keep an entry from expiring, or from being evicted or cleared.
                 Edit::Touch(entry) if !matches!(self.store.get(*keyspace, entry.key()), Ok(Some(_))) => {}
-                Edit::Touch(entry) => self.put(*keyspace, entry.clone()),
-                Edit::Drop(key) => self.store.remove(*keyspace, key),
+                Edit::Put(entry) | Edit::Touch(entry) => self.put(*keyspace, entry.clone()),
+                Edit::Remove(key) | Edit::Drop(key) => self.store.remove(*keyspace, key),
             }
-        }
-    }
-
-    #[inline]
-    fn replace(&mut self, keyspace: Keyspace, key: &[u8], new: Option<&Entry>, at: Timestamp) {
-        self.feed.record_write(&*self.store, keyspace, key, new, at);
-        match new {
-            Some(entry) => self.put(keyspace, entry.clone()),
-            None => self.store.remove(keyspace, key),
         }
     }
 
@@ -179,13 +173,14 @@ impl Content for Shard {
     fn apply(&mut self, change: &Change) {
         match change {
             Change::Nothing => {}
-            Change::Put(keyspace, entry) => self.replace(*keyspace, entry.key(), Some(entry), Timestamp(0)),
-            Change::Remove(keyspace, key) => self.replace(*keyspace, key, None, Timestamp(0)),
-            Change::Edit(batch) => self.edit(batch),
-            Change::Tx(change) => change.apply(self),
+            Change::Put(keyspace, entry) => self.put(*keyspace, entry.clone()),
+            Change::Remove(keyspace, key) => self.store.remove(*keyspace, key),
+            Change::Edit(batch, hearers) => self.edit(batch, hearers),
+            Change::Tx(change, hearers) => change.apply(self, hearers),
             Change::Clear(keyspace) => self.store.clear(*keyspace),
-            Change::Expire(now) => {
-                self.feed.record_expiry(&*self.store, *now);
+            Change::Expire(now) => self.store.expire(*now),
+            Change::ExpireAloud(now, hearers) => {
+                self.feed.record_expiry(&*self.store, hearers, *now);
                 self.store.expire(*now);
             }
             Change::Checkpoint(id) => self.checkpoints.take(*id, &*self.store),

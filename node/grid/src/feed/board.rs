@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 
 use super::{Cursor, Progress};
 use crate::Obstacle;
+use crate::change::Hearers;
 use crate::keyspaces::keyspace_of;
 use crate::operation::Effect;
 
@@ -103,27 +104,28 @@ impl Board {
         self.audience.load()
     }
 
+    /// Those of the caches that have listeners, in order.
     #[inline]
-    pub(super) fn newest_listener(&self, keyspace: Keyspace) -> Option<ListenerId> {
+    pub fn hearers<K: IntoIterator<Item = Keyspace>>(&self, keyspaces: impl FnOnce() -> K) -> Hearers {
         if !self.any.load(SeqCst) {
-            return None;
+            return Hearers::default();
         }
-        Some(self.audience().by_keyspace.get(&keyspace)?.last()?.id)
+        let audience = self.audience();
+        let newest = |keyspace| Some((keyspace, audience.by_keyspace.get(&keyspace)?.last()?.id));
+        keyspaces().into_iter().filter_map(newest).collect::<BTreeMap<_, _>>().into_iter().collect()
     }
 
     #[inline]
     pub fn is_watched(&self, keyspace: Keyspace) -> bool {
-        self.newest_listener(keyspace).is_some()
+        self.any.load(SeqCst) && self.audience().by_keyspace.contains_key(&keyspace)
     }
 
-    /// Whether the cache has listeners. Fails if the effect would give them an event for which there is no room.
+    /// Fails if the effect would give an event for which there is no room.
     #[inline]
-    pub fn admits(&self, keyspace: Keyspace, effect: &Effect) -> Result<bool, Obstacle> {
-        let is_watched = self.is_watched(keyspace);
-        if is_watched && matches!(effect, Effect::Put(_) | Effect::Remove) && self.is_full() {
-            return Err(Obstacle::Undelivered);
-        }
-        Ok(is_watched)
+    pub fn check_room(&self, keyspace: Keyspace, effect: &Effect) -> Result<(), Obstacle> {
+        let is_refused =
+            self.is_watched(keyspace) && matches!(effect, Effect::Put(_) | Effect::Remove) && self.is_full();
+        if is_refused { Err(Obstacle::Undelivered) } else { Ok(()) }
     }
 
     pub fn bytes(&self) -> usize {

@@ -72,5 +72,5 @@ fn gather(node: &Node, line: &Line, first: &mut PartitionId) -> (Delivery, LogPo
         *first = PartitionId::new(id.index() + 1).unwrap_or(PartitionId::of_hash(0));
     }
     line.pending.lock().extend(round);
-    (Delivery { token: line.subscription.token, version, events }, logged)
+    (Delivery { token: line.subscription.token, listener: line.id, version, events }, logged)
 }

@@ -8,7 +8,7 @@ use firesteel_replication::planted::reached;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Cursor, Deafness, Delivery, Event, EventKind, Progress};
 use crate::change::Verdict;
@@ -18,7 +18,7 @@ use crate::wire::{Reply, Request, Task};
 use crate::{Cache, Error, Obstacle};
 
 /// A listener that has this much to take is delivered no more. The rest waits in the partitions, and counts there.
-const INBOX_BYTES: usize = 64 << 10;
+const INBOX_BYTES: usize = if cfg!(feature = "simulation") { 1 << 10 } else { 64 << 10 };
 
 /// This node's listeners, by token.
 #[derive(Default)]
@@ -123,7 +123,7 @@ impl Inbox {
 
     fn take_in(&self, delivery: &Delivery) -> Reply {
         let state = &mut *self.state.lock();
-        if state.bytes >= INBOX_BYTES || self.has_ended() {
+        if state.id != Some(delivery.listener) || state.bytes >= INBOX_BYTES || self.has_ended() {
             return Reply::Blocked(Obstacle::Undelivered);
         }
         for (partition, place, event) in &delivery.events {
@@ -169,11 +169,14 @@ impl Cache {
         node.inboxes.changed.notify_one();
         // A node that becomes live later has seen this before it is given a partition.
         try_join_all(metadata.live_members().map(|member| await_seen(node, member.node_id(), id))).await?;
+        // One that has been marked down may not know it, and may still be the only holder of some partition.
+        let outwaited = timeout(REQUEST_TIMEOUT, node.cluster.outwait_deposed(node.view.load().metadata.version));
+        outwaited.await.map_err(|_| Error::NoQuorum("too few of its voters answer".into()))?;
         Ok(listener)
     }
 }
 
-/// Returns once the peer has seen the listener, or holds no copy any more.
+/// Returns once the peer has seen the listener, or has been marked down.
 async fn await_seen(node: &Node, peer: NodeId, id: ListenerId) -> Result<(), Error> {
     let (request, started) = (Request::to_node(Task::Reach(id.0)), Instant::now());
     while node.view.load().metadata.is_live(peer) {

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use firesteel_metadata::{Epoch, ListenerId, PartitionId};
 use firesteel_replication::Seq;
 use firesteel_replication::planted::{Bug, reached};
-use firesteel_storage::{Entry, Keyspace, Store, Timestamp};
+use firesteel_storage::{Keyspace, Store, Timestamp};
 use tokio::time::Instant;
 
 use super::board::{Board, Line};
 use super::{Cursor, Event, EventKind, Recorded};
+use crate::change::{Edit, Hearers};
 
 pub(crate) struct Feed {
     board: Arc<Board>,
@@ -26,20 +27,17 @@ impl Feed {
         Self { board, unsealed: Vec::new(), queues: BTreeMap::new(), is_fresh: false }
     }
 
-    /// To be called before the store is given `new`. An entry that was due by `at` has expired first.
-    #[inline]
+    /// To be called before the store is given the edit. An entry that was due by `at` has expired first.
     pub fn record_write(
         &mut self,
         store: &dyn Store,
-        keyspace: Keyspace,
-        key: &[u8],
-        new: Option<&Entry>,
+        (keyspace, newest): (Keyspace, ListenerId),
+        edit: &Edit,
         at: Timestamp,
     ) {
-        let Some(newest) = self.board.newest_listener(keyspace) else { return };
         // A copy with a fault is given up, events and all.
-        let Ok(old) = store.get(keyspace, key) else { return };
-        let (mut old, new) = (old.map(|old| old.into_owned()), new.cloned());
+        let Ok(old) = store.get(keyspace, edit.key()) else { return };
+        let (mut old, new) = (old.map(|old| old.into_owned()), edit.entry().cloned());
         if let Some(expired) = old.take_if(|old| old.is_expired(at)) {
             self.unsealed.push((keyspace, newest, Event { kind: EventKind::Expired, old: Some(expired), new: None }));
         }
@@ -53,14 +51,13 @@ impl Feed {
     }
 
     /// To be called before the store expires what is due.
-    pub fn record_expiry(&mut self, store: &dyn Store, now: Timestamp) {
-        for (keyspace, lines) in &self.board.audience().by_keyspace {
-            let Some(newest) = lines.last().filter(|_| store.has_keyspace(*keyspace)) else { continue };
+    pub fn record_expiry(&mut self, store: &dyn Store, hearers: &Hearers, now: Timestamp) {
+        for (keyspace, newest) in hearers {
             let mut due = store.due(*keyspace, now).unwrap_or_default();
             // Every copy has to number them alike.
             due.sort_unstable_by(|a, b| a.key().cmp(b.key()));
             let event = |old| Event { kind: EventKind::Expired, old: Some(old), new: None };
-            self.unsealed.extend(due.into_iter().map(|old| (*keyspace, newest.id, event(old))));
+            self.unsealed.extend(due.into_iter().map(|old| (*keyspace, *newest, event(old))));
         }
     }
 
@@ -82,7 +79,7 @@ impl Feed {
     fn push(&mut self, keyspace: Keyspace, mut recorded: Recorded) {
         self.board.charge(recorded.bytes());
         let queue = self.queues.entry(keyspace).or_default();
-        // It must never fall, though the newest listener may have left, or be known only to the copy that filled this.
+        // It must never fall, though the newest listener may have left.
         recorded.newest = queue.back().map_or(recorded.newest, |last| last.newest.max(recorded.newest));
         queue.push_back(recorded);
     }
@@ -118,7 +115,7 @@ impl Feed {
         let audience = self.board.audience();
         self.queues.retain(|keyspace, queue| {
             let lines = audience.by_keyspace.get(keyspace).map_or(&[][..], Vec::as_slice);
-            // Another copy may have handed over events for a listener that this node has not heard of yet.
+            // The primary may know of a listener that this node has not heard of yet.
             let known = queue.partition_point(|it| it.newest.0 <= version);
             let done = lines.iter().map(|line| first_unheard(queue, line, partition)).fold(known, usize::min);
             self.board.refund(queue.drain(..done).map(|recorded| recorded.bytes()).sum());

@@ -24,6 +24,8 @@ use crate::wire::{Address, Frame, Reply, Request, Task};
 /// the first to the last.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LAST_PAUSE: Duration = Duration::from_millis(320);
+/// One that holds nothing is in no deadlock, and asks only in case its primary has died.
+const LAST_IDLE_PAUSE: Duration = Duration::from_millis(1280);
 
 /// The transactions that this node coordinates.
 #[derive(Default)]
@@ -148,9 +150,9 @@ impl Holdings {
             let wait = Wait { holder, can_restart: manner != Manner::Interactive, account };
             *self.waiter.wait.lock() = Some(wait.clone());
             if timeout(pause, self.waiter.woken.notified()).await.is_err() {
-                pause = (pause * 2).min(LAST_PAUSE);
-                // One that holds nothing keeps nobody waiting.
-                if keys.len() > 1 || self.asked.values().any(Option::is_some) {
+                let may_hold_some = keys.len() > 1 || self.asked.values().any(Option::is_some);
+                pause = (pause * 2).min(if may_hold_some { LAST_PAUSE } else { LAST_IDLE_PAUSE });
+                if may_hold_some {
                     deadlock::check(&self.node, self.id, wait).await?;
                 }
             }

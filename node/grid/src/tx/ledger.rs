@@ -10,7 +10,7 @@ use tracing::error;
 
 use super::locks::{Next, Unsettled};
 use super::protocol::{Key, TxId};
-use crate::change::Batch;
+use crate::change::{Batch, Hearers};
 use crate::keyspaces::LEDGER;
 use crate::operation::Effect;
 use crate::shard::Shard;
@@ -53,11 +53,11 @@ impl TxChange {
         }
     }
 
-    pub fn apply(&self, shard: &mut Shard) {
+    pub fn apply(&self, shard: &mut Shard, hearers: &Hearers) {
         match self {
             Self::Prepare(tx, note) => note.enter(*tx, shard),
             Self::Commit(tx, batch, decision) => {
-                shard.edit(batch);
+                shard.edit(batch, hearers);
                 match decision {
                     Some(note) => note.enter(*tx, shard),
                     None => shard.locks.note_committed(*tx, None),
@@ -66,7 +66,7 @@ impl TxChange {
             Self::Settle { tx, commit } => {
                 // A fault stays on its store, where housekeeping finds and reports it.
                 if *commit && let Ok(Some(Note::Prepared { batch, .. })) = note_of(shard.store(), *tx) {
-                    shard.edit(&batch);
+                    shard.edit(&batch, hearers);
                 }
                 shard.perform(LEDGER, &key_of(*tx), Effect::Drop);
                 shard.locks.note_settled(*tx);

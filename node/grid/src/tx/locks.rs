@@ -94,6 +94,11 @@ impl Locks {
         self.claims.get(&tx).map(|claim| claim.seat)
     }
 
+    /// The cache of each key that it holds.
+    pub fn keyspaces_of(&self, tx: TxId) -> impl Iterator<Item = Keyspace> {
+        self.claims.get(&tx).into_iter().flat_map(|claim| &claim.keys).map(|(keyspace, _)| *keyspace)
+    }
+
     pub fn is_interactive(&self, tx: TxId) -> bool {
         self.claims.get(&tx).is_some_and(|claim| claim.interactive && claim.stage == Stage::Open)
     }
@@ -195,7 +200,10 @@ impl Locks {
         self.claims.get(&tx).filter(|claim| may(claim.stage))?;
         let claim = self.claims.remove(&tx)?;
         if let Some(lock) = claim.awaited.and_then(|key| self.keys.get_mut(&key.0)?.get_mut(&key.1)) {
-            lock.queue.retain(|waiter| *waiter != tx);
+            // Those who have left are passed over, so the queue is swept only when they are most of it.
+            if lock.queue.len() > 2 * self.claims.len() {
+                lock.queue.retain(|waiter| self.claims.contains_key(waiter));
+            }
         }
         claim.keys.into_iter().for_each(|key| self.pass_on(key));
         Some(claim.seat)
@@ -206,7 +214,6 @@ impl Locks {
         let Some(locks) = self.keys.get_mut(&key.0) else { return };
         let Some(lock) = locks.get_mut(&key.1) else { return };
         while let Some(next) = lock.queue.pop_front() {
-            // A stray request may have put it in another queue since.
             if let Some(claim) = self.claims.get_mut(&next).filter(|claim| claim.awaited.as_ref() == Some(&key)) {
                 (lock.holder, claim.awaited) = (next, None);
                 claim.keys.push(key);

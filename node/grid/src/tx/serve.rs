@@ -14,8 +14,10 @@ use crate::wire::Reply;
 impl Attempt<'_> {
     pub fn serve_transaction(&self, tx: TxId, task: &TxTask) -> Served {
         let settle = |commit| {
-            let change = Change::Tx(Box::new(TxChange::Settle { tx, commit }));
-            self.write(self.lock(), |_, _| Ok((change, Verdict::Done)))
+            self.write(self.lock(), |shard, _| {
+                let hearers = self.node.board.hearers(|| shard.locks.keyspaces_of(tx));
+                Ok((Change::Tx(Box::new(TxChange::Settle { tx, commit }), hearers), Verdict::Done))
+            })
         };
         match task {
             TxTask::Lock { keys, interactive, queue, read } => self.lock_keys(tx, keys, *interactive, *queue, *read),
@@ -86,7 +88,7 @@ impl Attempt<'_> {
             }
             let keys = intents.iter().map(|intent| &intent.key);
             shard.locks.take(tx, keys, false, false).map_err(|_| Obstacle::Locked)?;
-            let uncommitted: Vec<_> = uncommitted.filter(|change| !matches!(change, Change::Tx(_))).collect();
+            let uncommitted: Vec<_> = uncommitted.filter(|change| !matches!(change, Change::Tx(..))).collect();
             let (mut edits, mut others) = (Vec::new(), Vec::new());
             for (index, Intent { key: whole @ (keyspace, key), saw, action, expiry }) in intents.iter().enumerate() {
                 let found = shard.get_latest(uncommitted.iter().copied(), *keyspace, key, at)?;
@@ -100,7 +102,7 @@ impl Attempt<'_> {
                 }
                 let (effect, _) = action.decide(key, found.as_ref(), *expiry, at);
                 self.check_room(strain, &effect, found.as_ref())?;
-                self.node.board.admits(*keyspace, &effect)?;
+                self.node.board.check_room(*keyspace, &effect)?;
                 match Edit::new(key, effect) {
                     Some(edit) => edits.push((*keyspace, edit)),
                     None => others.push(whole.clone()),
@@ -108,14 +110,15 @@ impl Attempt<'_> {
             }
             shard.locks.pin(tx);
             let (change, verdict) = conclude(Batch { at, edits }, others);
-            Ok((Change::Tx(Box::new(change)), Verdict::Tx(verdict)))
+            let hearers = self.node.board.hearers(|| shard.locks.keyspaces_of(tx));
+            Ok((Change::Tx(Box::new(change), hearers), Verdict::Tx(verdict)))
         })
     }
 
     /// It is ordered, so the answer comes from the true primary, and only once what it tells of is on every copy.
     fn resolve(&self, tx: TxId) -> Served {
         self.write(self.lock(), |shard, mut uncommitted| {
-            let commits = |change: &Change| matches!(change, Change::Tx(it) if matches!(**it, TxChange::Commit(of, ..) if of == tx));
+            let commits = |change: &Change| matches!(change, Change::Tx(it, _) if matches!(**it, TxChange::Commit(of, ..) if of == tx));
             let verdict = if Iterator::any(&mut uncommitted, commits) || note_of(shard.store(), tx)?.is_some() {
                 TxVerdict::Committed
             } else {

@@ -156,6 +156,12 @@ impl Work {
             Effect::Put(entry) => write(Some(entry), Want::Applied),
             Effect::Remove => write(None, Want::Applied),
             Effect::Drop => write(None, Want::Quiet),
+            // As in Ignite, a removal also takes what another puts there before the commit.
+            Effect::Nothing
+                if !locks && matches!(action, Action::Write { when: Condition::Present, value: None, .. }) =>
+            {
+                write(None, Want::Applied)
+            }
             Effect::Touch(_) if !matches!(touched.deed, Deed::Write(_)) => {
                 (touched.deed, touched.expiry) = (Deed::Renew, expiry)
             }
