@@ -221,7 +221,7 @@ class TransactionsTest extends ClusterTestBase {
     @Test
     void putAllIsAtomicWithoutATransaction() throws Exception {
         cache.putAll(entries(0));
-        Future<?> writing = threads.submit(() -> IntStream.range(1, 30).forEach(round -> outside.putAll(entries(round))));
+        Future<?> writing = threads.submit(() -> IntStream.range(1, 30).forEach(n -> outside.putAll(entries(n))));
         while (!writing.isDone()) {
             try (ClientTransaction tx = client.transactions().txStart(OPTIMISTIC, SERIALIZABLE)) {
                 Map<Integer, Integer> seen = cache.getAll(entries(0).keySet());

@@ -30,12 +30,18 @@ pub(super) async fn named_in(grid: &Grid, body: &mut Reader<'_>) -> Result<Cache
     find(grid, CacheHeader::read(body)?.cache_id).await
 }
 
-pub(super) fn names(grid: &Grid) -> Reply {
+/// For what this node could tell from its metadata, and Ignite does not.
+fn require_active(grid: &Grid) -> Result<(), Error> {
+    if grid.metadata().state == ClusterState::Inactive { Err(Error::Inactive) } else { Ok(()) }
+}
+
+pub(super) fn names(grid: &Grid) -> Answer {
+    require_active(grid)?;
     let metadata = grid.metadata();
     let visible = metadata.caches.values().filter(|cache| !cache.config.internal);
     let mut names: Vec<&str> = visible.map(|cache| &*cache.config.name).collect();
     names.sort_unstable();
-    Reply::encode(|out| out.list(names, Encode::string))
+    Ok(Reply::encode(|out| out.list(names, Encode::string)))
 }
 
 pub(super) async fn create_named(grid: &Grid, body: &mut Reader<'_>, if_exists: IfExists) -> Answer {
@@ -59,9 +65,7 @@ async fn create_checked(grid: &Grid, config: CacheConfig, if_exists: IfExists) -
 
 pub(super) async fn configuration(grid: &Grid, version: Version, body: &mut Reader<'_>) -> Answer {
     let cache = named_in(grid, body).await?;
-    if grid.metadata().state == ClusterState::Inactive {
-        return Err(Error::Inactive.into());
-    }
+    require_active(grid)?;
     Ok(Reply::encode(|out| cache_config::write(out, cache.config(), version)))
 }
 

@@ -99,7 +99,7 @@ impl<'a> Session<'a> {
             Op::RemoveAll => caches::remove_all(self, body).await,
             Op::GetSize => caches::size(grid, body).await,
             Op::LocalPeek => caches::local_peek(grid, body).await,
-            Op::GetCacheNames => Ok(caches::names(grid)),
+            Op::GetCacheNames => caches::names(grid),
             Op::CreateCacheWithName => caches::create_named(grid, body, IfExists::Fail).await,
             Op::GetOrCreateCacheWithName => caches::create_named(grid, body, IfExists::Keep).await,
             Op::CreateCache => caches::create(grid, protocol.version, body, IfExists::Fail).await,

@@ -126,10 +126,12 @@ async fn a_client_that_knows_only_two_states_sees_read_only_as_active() {
 }
 
 #[tokio::test]
-async fn an_inactive_cluster_tells_no_configuration() {
+async fn an_inactive_cluster_tells_neither_names_nor_configurations() {
     let node = Node::start().await;
     node.grid.set_state(ClusterState::Inactive).await.unwrap();
-    assert_fails(node.connect().await.call(1055, &[&header(CACHE)]).await, 1, "the cluster is inactive");
+    for op in [1050, 1055] {
+        assert_fails(node.connect().await.call(op, &[&header(CACHE)]).await, 1, "the cluster is inactive");
+    }
 }
 
 #[tokio::test]
