@@ -25,10 +25,9 @@ start_cluster() {
     cluster=$!
     trap 'kill "$cluster" && wait "$cluster"; rm "$work/up.out"' EXIT
     # It prints how to connect once the cluster is whole, and ends by itself if that takes too long.
-    until [[ -s $work/up.out ]]; do
+    until REST_URL=$(grep --no-messages --only-matching 'http://.*/ignite' "$work/up.out"); do
         kill -0 "$cluster" 2>/dev/null || fail "the cluster did not start: $(<"$work/nodes.log")"
         sleep 0.1
     done
-    REST_URL=$(grep --only-matching 'http://.*/ignite' "$work/up.out")
     export REST_URL
 }
