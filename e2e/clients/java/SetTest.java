@@ -120,6 +120,23 @@ class SetTest extends ClusterTestBase {
         }
     }
 
+    /** Java writes an instance that is in a list twice only once, even if different elements hold it. */
+    @ParameterizedTest
+    @ValueSource(booleans = {false, true})
+    @Tag(FIRESTEEL_ONLY)
+    void theElementsOfAListMayShareTheirParts(boolean colocated) {
+        var home = new Samples.Address("Köln");
+        var first = new Samples.Person("first", home);
+        var second = new Samples.Person("second", home);
+        try (ClientIgniteSet<Object> set = client.set(name, config(colocated))) {
+            assertTrue(set.addAll(List.of(first, second, first, home)));
+            assertEquals(3, set.size());
+            assertTrue(set.contains(second) && set.contains(home));
+            assertTrue(set.retainAll(List.of(home, second)));
+            assertEquals(2, set.toArray().length);
+        }
+    }
+
     @Test
     void aNameStandsForOneSetInEachConfiguration() {
         var configs = List.of(
@@ -129,6 +146,7 @@ class SetTest extends ClusterTestBase {
             config(false).setCacheMode(CacheMode.REPLICATED).setGroupName("replicated sets"));
         var sets = configs.stream().map(config -> client.set(name, config)).toList();
         sets.forEach(set -> assertTrue(set.add(1)));
+        assertEquals(List.of(false, false, false, true), sets.stream().map(ClientIgniteSet::colocated).toList());
         assertFailsWith("same name but different configuration", () -> client.set(name, config(true)));
         assertTrue(client.cacheNames().stream().noneMatch(cache -> cache.contains(name)));
         sets.forEach(ClientIgniteSet::close);

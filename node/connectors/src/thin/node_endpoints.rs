@@ -1,9 +1,9 @@
 //! Discovery: the addresses at which a client may reach the other nodes.
 //!
-//! The Java client asks unprompted, and takes the answer in place of the addresses that it was given. If it cannot reach
-//! them, as behind a load balancer or a container's published port, its requests wait out one connection attempt after
-//! another. Nothing on a connection shows such a detour, so the handshake [offers](is_offered) discovery only where the
-//! addresses were declared, or where a wrong one fails at once. Without it a client keeps to what it was given.
+//! The Java client asks unprompted, and takes the answer in place of the addresses that it was given. If it cannot
+//! reach them, as behind a load balancer or a container's published port, its requests wait out one connection attempt
+//! after another. Nothing on a connection shows such a detour, so the handshake [offers](is_offered) discovery only
+//! where the addresses were declared, or where a wrong one fails at once. Without it a client keeps to its own.
 
 use std::collections::{HashSet, VecDeque};
 use std::convert::Infallible;
@@ -32,7 +32,7 @@ pub(crate) fn is_offered(metadata: &Metadata, node: NodeId, client: IpAddr) -> b
     match &this.identity.addresses.advertised_client {
         // A lone node has nothing to tell that is worth the risk.
         None => lives_on_loopback && metadata.live_members().nth(1).is_some(),
-        // `kubectl port-forward` and `ssh -L` come in by loopback, from a place where the declared address may not hold.
+        // `kubectl port-forward` and `ssh -L` come in by loopback, from where the declared address may not hold.
         Some(declared) => !client.to_canonical().is_loopback() || lives_on_loopback || is_loopback(&declared.host),
     }
 }

@@ -1,4 +1,4 @@
-//! Cluster groups: which nodes there are, and what each is like. Every node is a server, and its zone is its data centre.
+//! Cluster groups: which nodes there are, and what each is like. All are servers, and a zone is a data centre.
 
 use std::collections::BTreeMap;
 

@@ -3,11 +3,14 @@
 use bytes::Bytes;
 use firesteel_binary::{Reader, code};
 use firesteel_grid::Grid;
+use firesteel_metadata::CacheMode;
 use firesteel_structures::{Element, Error, Set, SetConfig};
+use tokio::task::coop::consume_budget;
 
 use super::atomic_long::read_placement;
 use super::cache_config::ATOMICITIES;
 use super::failure::Failure;
+use super::header::share;
 use super::reply::Reply;
 use super::scan::make_room;
 use super::session::Answer;
@@ -16,6 +19,8 @@ use crate::encode::Encode;
 
 /// A list is held whole, so that a malformed request changes nothing.
 const MAX_ELEMENTS: usize = 1 << 20;
+/// Java writes an instance once however many elements of a list hold it, and here each gets its own copy.
+const MAX_REPEATED_BYTES: usize = 64 << 20;
 /// About what is held for each element of a list, beside its bytes.
 const ELEMENT_BYTES: usize = 64;
 /// The same for the operations that are under way, of which a list has at most this many.
@@ -47,8 +52,10 @@ impl<'a> SetId<'a> {
 pub(super) async fn get_or_create(grid: &Grid, body: &mut Reader<'_>) -> Answer {
     let name = body.string()?;
     let set = if body.bool()? {
-        let atomicity = ATOMICITIES.value(body.u8()?.into())?;
-        let config = SetConfig { atomicity, placement: read_placement(body)?, colocated: body.bool()? };
+        let (atomicity, placement) = (ATOMICITIES.value(body.u8()?.into())?, read_placement(body)?);
+        // As in Ignite, where a set that every node holds whole counts as colocated.
+        let colocated = body.bool()? || placement.mode == CacheMode::Replicated;
+        let config = SetConfig { atomicity, placement, colocated };
         Some(Set::find_or_create(grid, name, &config).await?)
     } else {
         Set::find(grid, name).await?
@@ -114,8 +121,29 @@ pub(super) async fn on_list(grid: &Grid, verb: Verb, request: &Bytes, room: &mut
         return Err(Failure::invalid(format!("One request may hold {MAX_ELEMENTS} elements of a set, not {count}")));
     }
     let ops = if matches!(verb, Verb::Retain) { OPS_AT_ONCE } else { count.min(OPS_AT_ONCE) };
-    room.wait_for(count * ELEMENT_BYTES + (ops * OP_BYTES).min(room.largest() / 2)).await?;
-    let elements: Vec<_> = (0..count).map(|_| read_element(request, &mut body)).collect::<Result<_, _>>()?;
+    let least = count * ELEMENT_BYTES + (ops * OP_BYTES).min(room.largest() / 2);
+    room.wait_for(least).await?;
+    let (first, mut elements, mut copied) = (body.clone(), Vec::new(), 0);
+    while elements.len() < count {
+        let element = read_element(request, &mut body)?;
+        let is_copy = !request.as_ptr_range().contains(&element.bytes().as_ptr());
+        copied += if is_copy { element.bytes().len() } else { 0 };
+        elements.push(element);
+        if copied > request.len() + MAX_REPEATED_BYTES {
+            let limit = MAX_REPEATED_BYTES;
+            return Err(Failure::invalid(format!(
+                "The elements of one request may repeat {limit} bytes of each other"
+            )));
+        }
+        if is_copy && !room.fits(least + copied) {
+            room.check(least + copied)?;
+            // A room has to be empty while it waits. Doubling bounds the attempts.
+            let wanted = (2 * (least + copied)).min(room.largest());
+            (body, elements, copied) = (first.clone(), Vec::new(), 0);
+            room.wait_for(wanted).await?;
+        }
+        consume_budget().await;
+    }
     run(grid, id, verb, &elements).await
 }
 
@@ -127,9 +155,9 @@ fn read_head(request: &[u8]) -> Result<(SetId<'_>, Reader<'_>), Failure> {
 }
 
 fn read_element(request: &Bytes, body: &mut Reader) -> Result<Element, Failure> {
-    match body.value()? {
-        [code::NULL] => Err(Failure::invalid("An element of a set cannot be null")),
-        value => Ok(Element::new(request.slice_ref(value))?),
+    match body.detached_value()? {
+        value if *value == [code::NULL] => Err(Failure::invalid("An element of a set cannot be null")),
+        value => Ok(Element::new(share(request, value))?),
     }
 }
 

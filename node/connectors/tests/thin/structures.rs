@@ -1,6 +1,6 @@
 //! Requests for structures and nodes that the Java client never sends. Its own tests cover the rest.
 
-use firesteel_binary::code::NULL;
+use firesteel_binary::code::{COLLECTION, HANDLE, NULL};
 
 use crate::support::*;
 
@@ -27,7 +27,12 @@ async fn senseless_requests_are_told_what_is_wrong_and_change_nothing() {
     let opened = client.call(9010, &[&string("s"), &[1, 1, 2], &count(0), &[NULL, 0]]).await.unwrap();
     let (set, minus_one) = ([&string("s"), &opened[2..], &[0]].concat(), (-1_i32).to_le_bytes());
     let too_many = [&count((1 << 20) + 1)[..], &vec![NULL; (1 << 20) + 1]].concat();
-    let cases: [(i16, &[&[u8]], i32, &str); 10] = [
+    let mut repeats = [&[COLLECTION][..], &count(1), &[1], &bytes(&vec![0; 1 << 20])].concat();
+    for _ in 1..70 {
+        repeats.extend([&[HANDLE][..], &count(repeats.len())].concat());
+    }
+    let cases: [(i16, &[&[u8]], i32, &str); 11] = [
+        (9014, &[&set, &[1], &count(70), &repeats], 1, "may repeat 67108864 bytes"),
         (9010, &[&string("t"), &[1, 1, 2], &minus_one, &[NULL, 0]], 1002, "negative"),
         (9010, &[&string("t"), &[1, 1, 0], &count(0), &[NULL, 0]], 1002, "cache mode 0"),
         (9010, &[&string(&"t".repeat(513)), &[1, 1, 2], &count(0), &[NULL, 0]], 1, "the limit is 512"),
