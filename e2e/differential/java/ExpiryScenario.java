@@ -94,14 +94,17 @@ final class ExpiryScenario {
         Call call = trial.oneIn(4) ? subject.call(Operation.PUT_ALL) : subject.randomCall(inTransaction);
         call = trial.oneIn(4) ? call : call.with(lifetimes());
         Operation operation = call.operation();
-        if (operation == Operation.CONTAINS_KEYS && transactional && policy.access() != Lifetimes.UNCHANGED
-            && trial.excludes(Rule.ACCESS_EXPIRY)) {
+        Lifetimes applied = call.lifetimes() == null ? policy : call.lifetimes();
+        boolean containsIsAccess =
+            operation == Operation.CONTAINS_KEYS && transactional && policy.access() != Lifetimes.UNCHANGED;
+        boolean createsNothing = operation == Operation.PUT_IF_ABSENT && !transactional && applied.create() == 0;
+        if (containsIsAccess && trial.excludes(Rule.ACCESS_EXPIRY)
+            || createsNothing && trial.excludes(Rule.ZERO_DURATIONS)) {
             return call(inTransaction);
         }
-        Lifetimes applied = call.lifetimes() == null ? policy : call.lifetimes();
         boolean ifAbsent = operation == Operation.PUT_IF_ABSENT || operation == Operation.GET_AND_PUT_IF_ABSENT;
         boolean differs = (inTransaction || transactional && ifAbsent) && trial.excludes(Rule.ACCESS_EXPIRY)
-            || operation == Operation.GET_ALL && applied.access() == 0 && trial.excludes(Rule.ZERO_ACCESS);
+            || operation == Operation.GET_ALL && applied.access() == 0 && trial.excludes(Rule.ZERO_DURATIONS);
         if (differs && applied.access() != Lifetimes.UNCHANGED) {
             return call.with(new Lifetimes(applied.create(), applied.update(), Lifetimes.UNCHANGED));
         }

@@ -12,18 +12,15 @@ enum Rule {
     EXISTENCE_IS_A_READ,
     FULL_ASYNC,
     IDLE_SETTINGS,
-    INACTIVE_NAMES,
     JAVA_EQUALS,
     KEY_FORMS,
-    REMOVING_ABSENT_KEYS,
-    REPEATED_REMOVAL,
+    REMOVAL_OF_NOTHING,
     REPLICATED_PARTITIONS,
-    REPLICATED_SETS,
     STRUCTURE_GROUPS,
     UNHASHED_KEYS,
     UNSWEPT_ENTRIES,
     WRITES_AFTER_CONDITIONS,
-    ZERO_ACCESS;
+    ZERO_DURATIONS;
 
     @Override public String toString() {
         return name().toLowerCase(Locale.ROOT).replace('_', '-');

@@ -55,9 +55,6 @@ final class SetsScenario {
             .setAtomicityMode(trial.pick(CacheAtomicityMode.values()))
             .setCacheMode(trial.oneIn(4) ? CacheMode.REPLICATED : CacheMode.PARTITIONED)
             .setBackups(trial.random.nextInt(2));
-        if (config.getCacheMode() == CacheMode.REPLICATED && trial.excludes(Rule.REPLICATED_SETS)) {
-            config.setColocated(true);
-        }
         String group = "sets " + config.getAtomicityMode() + " " + config.getCacheMode() + " " + config.getBackups();
         return trial.excludes(Rule.STRUCTURE_GROUPS) ? config.setGroupName(group) : config;
     }

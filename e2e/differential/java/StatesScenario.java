@@ -36,11 +36,7 @@ final class StatesScenario {
             case 0 -> trial.ask(who, "state", actor -> actor.client().cluster().state());
             case 1 -> trial.tell(who, "get or create " + other, actor -> actor.client().getOrCreateCache(other));
             case 2 -> trial.tell(who, "destroy " + other, actor -> actor.client().destroyCache(other));
-            case 3 -> {
-                if (state != ClusterState.INACTIVE || !trial.excludes(Rule.INACTIVE_NAMES)) {
-                    trial.ask(who, "cache names", actor -> Text.unordered(trial.ownCaches(actor.client()).stream()));
-                }
-            }
+            case 3 -> trial.ask(who, "cache names", actor -> Text.unordered(trial.ownCaches(actor.client()).stream()));
             case 4 -> trial.ask(who, "backups of " + subject.name(),
                 actor -> subject.open(actor).getConfiguration().getBackups());
             case 5 -> trial.ask(who, subject.name() + " size", actor -> subject.open(actor).size());

@@ -37,8 +37,9 @@ final class Transaction {
     private final boolean repeatable;
     private final Who who;
 
-    /** The keys whose last write may have been a removal. */
-    private final Set<Key> removed = new HashSet<>();
+    /** The keys that it has met, and those of them that it has put and not removed since. */
+    private final Set<Key> met = new HashSet<>();
+    private final Set<Key> present = new HashSet<>();
     private final Set<Key> writtenOnCondition = new HashSet<>();
 
     Transaction(Trial trial, Who who, TransactionConcurrency concurrency, TransactionIsolation isolation,
@@ -75,9 +76,6 @@ final class Transaction {
             return Optional.of(Rule.EXISTENCE_IS_A_READ);
         } else if (operation.kind == Operation.Kind.CONDITIONAL && !pessimistic && !validated) {
             return Optional.of(Rule.CHANGED_CONDITIONS);
-        } else if ((operation == Operation.REMOVE || operation == Operation.GET_AND_REMOVE)
-            && !pessimistic && !validated) {
-            return Optional.of(Rule.REMOVING_ABSENT_KEYS);
         }
         return Optional.empty();
     }
@@ -88,17 +86,20 @@ final class Transaction {
         Operation operation = call.operation();
         boolean writes = operation.kind == Operation.Kind.WRITE || operation.kind == Operation.Kind.CONDITIONAL;
         boolean answersIfRemoved = operation == Operation.REMOVE || operation == Operation.REMOVE_IF_EQUALS;
-        if (writes && !pessimistic && !Collections.disjoint(writtenOnCondition, keys)
-            && trial.excludes(Rule.WRITES_AFTER_CONDITIONS)
-            || answersIfRemoved && !pessimistic && removed.containsAll(keys) && trial.excludes(Rule.REPEATED_REMOVAL)) {
+        if (writes && !Collections.disjoint(writtenOnCondition, keys) && trial.excludes(Rule.WRITES_AFTER_CONDITIONS)) {
+            return false;
+        }
+        boolean mayRemoveNothing = answersIfRemoved && met.containsAll(keys) && !present.containsAll(keys);
+        if (mayRemoveNothing && !pessimistic && trial.excludes(Rule.REMOVAL_OF_NOTHING)) {
             return false;
         }
         if (operation.kind == Operation.Kind.CONDITIONAL) {
             writtenOnCondition.addAll(keys);
         }
+        met.addAll(keys);
         switch (operation) {
-            case PUT, PUT_ALL, GET_AND_PUT -> removed.removeAll(keys);
-            case REMOVE, REMOVE_IF_EQUALS, GET_AND_REMOVE, REMOVE_KEYS -> removed.addAll(keys);
+            case PUT, PUT_ALL, GET_AND_PUT -> present.addAll(keys);
+            case REMOVE, REMOVE_IF_EQUALS, GET_AND_REMOVE, REMOVE_KEYS -> present.removeAll(keys);
             default -> { }
         }
         return true;
