@@ -93,8 +93,7 @@ fn tick(node: &Node, table: &LocalTable, partition: &mut Partition, now: Moment)
         && !table.disk().is_some_and(Disk::is_behind)
         && !matches!(table.worst_strain(node, partition), Some((Strain::DiskBusy | Strain::DiskStuck, _)))
     {
-        let store = partition.replica.content().store();
-        let change = match node.board.hearers(|| store.keyspaces().into_iter().map(|(keyspace, _)| keyspace)) {
+        let change = match node.board.hearers_in(table.id) {
             hearers if hearers.is_empty() => Change::Expire(due),
             _ if node.board.is_full() => return false,
             hearers => Change::ExpireAloud(due, hearers),

@@ -153,6 +153,8 @@ pub(crate) enum Reply {
     Interrupted,
     Capture(CaptureReply),
     Tx(TxReply),
+    /// How many of a delivery's events the listener's node has taken, from the first.
+    Delivered(u32),
 }
 
 impl Reply {
@@ -163,7 +165,12 @@ impl Reply {
             Self::Entries { entries, .. } => entries.iter().map(Entry::bytes).sum(),
             Self::Capture(reply) => reply.bytes(),
             Self::Tx(reply) => reply.bytes(),
-            Self::Count { .. } | Self::Digests(_) | Self::Weights { .. } | Self::Blocked(_) | Self::Interrupted => 0,
+            Self::Count { .. }
+            | Self::Delivered(_)
+            | Self::Digests(_)
+            | Self::Weights { .. }
+            | Self::Blocked(_)
+            | Self::Interrupted => 0,
         }
     }
 }

@@ -212,6 +212,7 @@ impl<'a> Feeds<'a> {
     pub fn look_for_losses(&mut self) {
         for mut notification in std::mem::take(&mut self.ready) {
             if notification.payload.is_ok()
+                && notification.feed.closed.try_recv() == Err(TryRecvError::Empty)
                 && let Some(error) = notification.feed.source.listener.ended().now_or_never()
                 && let failure = Failure::from(error)
                 && failure.status != Status::NoSuchCache

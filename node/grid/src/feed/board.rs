@@ -115,6 +115,13 @@ impl Board {
         keyspaces().into_iter().filter_map(newest).collect::<BTreeMap<_, _>>().into_iter().collect()
     }
 
+    /// Of all the caches that share the table.
+    pub fn hearers_in(&self, table: TableId) -> Hearers {
+        let newest =
+            |lines: &Vec<Arc<Line>>| lines.last().filter(|it| it.table == table).map(|it| (it.keyspace, it.id));
+        self.audience().by_keyspace.values().filter_map(newest).collect()
+    }
+
     #[inline]
     pub fn is_watched(&self, keyspace: Keyspace) -> bool {
         self.any.load(SeqCst) && self.audience().by_keyspace.contains_key(&keyspace)

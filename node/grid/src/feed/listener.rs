@@ -1,9 +1,10 @@
 //! A listener, on the node that its client is connected to.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
-use firesteel_metadata::{Command, Epoch, ListenerId, Metadata, NodeId, PartitionId, Subscription};
+use firesteel_metadata::{Command, Epoch, ListenerId, Metadata, NodeId, PartitionId, Subscription, Table};
 use firesteel_replication::planted::reached;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
@@ -11,7 +12,6 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Cursor, Deafness, Delivery, Event, EventKind, Progress};
-use crate::change::Verdict;
 use crate::node::Node;
 use crate::route::{FIRST_PAUSE, REQUEST_TIMEOUT};
 use crate::wire::{Reply, Request, Task};
@@ -19,6 +19,8 @@ use crate::{Cache, Error, Obstacle};
 
 /// A listener that has this much to take is delivered no more. The rest waits in the partitions, and counts there.
 const INBOX_BYTES: usize = if cfg!(feature = "simulation") { 1 << 10 } else { 64 << 10 };
+/// All inboxes together get this fraction of the memory for events, on top of it.
+const INBOXES_DIVISOR: usize = 4;
 
 /// This node's listeners, by token.
 #[derive(Default)]
@@ -26,12 +28,15 @@ pub(crate) struct Inboxes {
     open: Mutex<BTreeMap<u64, Arc<Inbox>>>,
     /// One has been registered, or dropped.
     pub(super) changed: Notify,
+    /// What they all hold.
+    bytes: Arc<AtomicUsize>,
 }
 
 pub(super) struct Inbox {
     pub subscription: Subscription,
     with_expired: bool,
     state: Mutex<State>,
+    total_bytes: Arc<AtomicUsize>,
     filled: Notify,
     end: watch::Sender<Option<Error>>,
 }
@@ -46,6 +51,8 @@ struct State {
     moved: BTreeSet<PartitionId>,
     /// For each partition that has been served since the registration: when it had last been recovered then.
     served: BTreeMap<PartitionId, Epoch>,
+    /// The table that was last compared with that.
+    compared: Weak<Table>,
 }
 
 impl Inboxes {
@@ -69,13 +76,13 @@ impl Inboxes {
 
 impl Node {
     pub(crate) fn take_in(&self, delivery: &Delivery) -> Reply {
-        let Some(inbox) = self.inboxes.find(delivery.token) else { return Reply::Verdict(Verdict::Done) };
+        let Some(inbox) = self.inboxes.find(delivery.token) else { return Reply::Blocked(Obstacle::Undelivered) };
         // Nothing may follow a gap, and this node may hear of a recovery after the partition's new primary does.
         let metadata = &self.view.load().metadata;
         if metadata.version < delivery.version || inbox.has_missed_some(metadata, delivery) {
             return Reply::Blocked(Obstacle::NotPrimary);
         }
-        inbox.take_in(delivery)
+        inbox.take_in(delivery, self.inboxes.bytes.load(Relaxed) > self.config.event_bytes / INBOXES_DIVISOR)
     }
 }
 
@@ -96,8 +103,13 @@ impl Inbox {
     /// A partition that has been brought back from a disk since it was last served. Its events were in memory.
     pub fn recovered_partition(&self, metadata: &Metadata) -> Option<PartitionId> {
         let cache = metadata.caches.get(&self.subscription.cache.id).filter(|it| it.uid == self.subscription.cache)?;
-        let (table, mut state) = (metadata.table_of(cache), self.state.lock());
-        let mut served = table.assignments().filter(|(_, now)| table.shape.persistent && now.primary.is_some());
+        let (table, mut state) = (&metadata.tables[&cache.table], self.state.lock());
+        if !table.shape.persistent
+            || std::mem::replace(&mut state.compared, Arc::downgrade(table)).as_ptr() == Arc::as_ptr(table)
+        {
+            return None;
+        }
+        let mut served = table.assignments().filter(|(_, now)| now.primary.is_some());
         served.find(|(id, now)| *state.served.entry(*id).or_insert(now.recovered) != now.recovered).map(|(id, _)| id)
     }
 
@@ -121,12 +133,16 @@ impl Inbox {
         (!cursors.is_empty()).then_some(Progress { listener, cursors })
     }
 
-    fn take_in(&self, delivery: &Delivery) -> Reply {
+    /// Where memory is short, an inbox holds one event at a time.
+    fn take_in(&self, delivery: &Delivery, is_short: bool) -> Reply {
         let state = &mut *self.state.lock();
-        if state.id != Some(delivery.listener) || state.bytes >= INBOX_BYTES || self.has_ended() {
+        let is_full = state.bytes >= if is_short { 1 } else { INBOX_BYTES };
+        if is_full || state.id != Some(delivery.listener) || self.has_ended() {
             return Reply::Blocked(Obstacle::Undelivered);
         }
-        for (partition, place, event) in &delivery.events {
+        let (before, taken) =
+            (state.bytes, if is_short { delivery.events.len().min(1) } else { delivery.events.len() });
+        for (partition, place, event) in &delivery.events[..taken] {
             let cursor = state.cursors.entry(*partition).or_default();
             if *place <= *cursor {
                 reached("repeated event passed over");
@@ -137,8 +153,15 @@ impl Inbox {
             *cursor = (*cursor).max(*place);
             state.moved.insert(*partition);
         }
+        self.total_bytes.fetch_add(state.bytes - before, Relaxed);
         self.filled.notify_one();
-        Reply::Verdict(Verdict::Done)
+        Reply::Delivered(taken as u32)
+    }
+}
+
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        self.total_bytes.fetch_sub(self.state.get_mut().bytes, Relaxed);
     }
 }
 
@@ -156,7 +179,8 @@ impl Cache {
         let subscription =
             Subscription { node: node.id, token: node.calls.open().number, cache: self.open.descriptor.uid };
         let (state, filled, end) = Default::default();
-        let inbox = Arc::new(Inbox { subscription, with_expired, state, filled, end });
+        let inbox =
+            Arc::new(Inbox { subscription, with_expired, state, total_bytes: node.inboxes.bytes.clone(), filled, end });
         node.inboxes.open.lock().insert(subscription.token, inbox.clone());
         let listener = Listener { node: node.clone(), inbox };
 
@@ -222,6 +246,7 @@ impl Listener {
             events.push(event);
         }
         state.bytes -= bytes;
+        self.inbox.total_bytes.fetch_sub(bytes, Relaxed);
         events
     }
 

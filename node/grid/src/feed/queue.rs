@@ -52,7 +52,7 @@ impl Feed {
 
     /// To be called before the store expires what is due.
     pub fn record_expiry(&mut self, store: &dyn Store, hearers: &Hearers, now: Timestamp) {
-        for (keyspace, newest) in hearers {
+        for (keyspace, newest) in hearers.iter().filter(|(keyspace, _)| store.has_keyspace(*keyspace)) {
             let mut due = store.due(*keyspace, now).unwrap_or_default();
             // Every copy has to number them alike.
             due.sort_unstable_by(|a, b| a.key().cmp(b.key()));

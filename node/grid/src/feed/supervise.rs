@@ -26,15 +26,21 @@ const CUT_OFF_TICKS: u32 = 50;
 pub(crate) async fn supervise(node: Arc<Node>) {
     let (mut versions, mut ticks) = (node.cluster.watch(), interval(TICK));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut supervisor =
-        Supervisor { node: &node, couriers: BTreeMap::new(), striking: None, ticks: 0, alone_ticks: 0 };
+    let mut supervisor = Supervisor {
+        node: &node,
+        couriers: BTreeMap::new(),
+        striking: None,
+        suspects: Vec::new(),
+        ticks: 0,
+        alone_ticks: 0,
+    };
     loop {
         let is_idle = supervisor.couriers.is_empty() && node.inboxes.len() == 0;
         tokio::select! {
             biased;
+            _ = ticks.tick(), if !is_idle => supervisor.tick().await,
             Ok(()) = versions.changed() => supervisor.follow(),
             () = node.inboxes.changed.notified() => supervisor.follow(),
-            _ = ticks.tick(), if !is_idle => supervisor.tick().await,
         }
     }
 }
@@ -43,6 +49,8 @@ struct Supervisor<'a> {
     node: &'a Arc<Node>,
     couriers: BTreeMap<ListenerId, AbortHandle>,
     striking: Option<JoinHandle<()>>,
+    /// Those that lagged at the last look. One look is not enough, since it may have been this process that stood still.
+    suspects: Vec<ListenerId>,
     ticks: u64,
     alone_ticks: u32,
 }
@@ -72,6 +80,8 @@ impl Supervisor<'_> {
     }
 
     async fn tick(&mut self) {
+        // A look for laggards may take longer than a tick, and must not keep this from being done.
+        self.follow();
         let (node, inboxes) = (self.node, self.node.inboxes.all());
         self.ticks += 1;
         self.alone_ticks = if node.cluster.has_majority_lease(Instant::now()) { 0 } else { self.alone_ticks + 1 };
@@ -91,9 +101,21 @@ impl Supervisor<'_> {
             let is_unwanted =
                 |it: &&Arc<Line>| it.subscription.node == node.id && !node.inboxes.wants(it.subscription.token);
             let mut struck: Vec<_> = lines.iter().filter(is_unwanted).map(|line| line.id).collect();
-            if struck.is_empty() && node.board.is_full() {
-                struck = laggards(node, &lines).await;
+            let suspects = if node.board.is_full() { laggards(node, &lines).await } else { Vec::new() };
+            for line in lines
+                .iter()
+                .filter(|it| [&suspects, &self.suspects].iter().all(|ids| ids.binary_search(&it.id).is_ok()))
+            {
+                let metadata = &node.view.load().metadata;
+                let cache = metadata.caches.get(&line.subscription.cache.id).map(|cache| &cache.config.name);
+                warn!(
+                    cache,
+                    node = metadata.name_of(line.subscription.node),
+                    "ending a continuous query that does not keep up"
+                );
+                struck.push(line.id);
             }
+            self.suspects = suspects;
             // After a failure the next tick finds them again.
             let cluster = node.cluster.clone();
             let strike = |struck| tokio::spawn(async move { drop(cluster.propose(Command::Unlisten(struck)).await) });
@@ -131,11 +153,5 @@ async fn laggards(node: &Node, lines: &[Arc<Line>]) -> Vec<ListenerId> {
     }
     let most = backlogs.iter().map(|(_, bytes, _)| *bytes).max().unwrap_or(0);
     let laggards = backlogs.into_iter().filter(|(_, bytes, lag)| *bytes >= most / 2 && *lag > MAX_LAG);
-    let announce = |(line, bytes, _): (&Arc<Line>, usize, _)| {
-        let cache = view.metadata.caches.get(&line.subscription.cache.id).map(|cache| &cache.config.name);
-        let node = view.metadata.name_of(line.subscription.node);
-        warn!(cache, node, bytes, "ending a continuous query that does not keep up");
-        line.id
-    };
-    laggards.map(announce).collect()
+    laggards.map(|(line, ..)| line.id).collect()
 }

@@ -97,3 +97,16 @@ async fn a_listener_that_takes_nothing_is_ended_and_another_misses_nothing() {
     assert_eq!(grids[0].stats().dropped_listeners, 1);
     is_clean(&grids).await;
 }
+
+#[tokio::test]
+async fn a_node_whose_inboxes_are_full_still_serves_the_listener_that_reads() {
+    let (grids, caches) = start(2, 0, || GridConfig { event_bytes: 400_000, ..GridConfig::default() }).await;
+    let idle = try_join_all((0..5).map(|_| caches[0].listen(false))).await.unwrap();
+    let mut keen = caches[0].listen(false).await.unwrap();
+    caches[0].execute_all((0..100).map(|key| put(key, array(1000))).collect()).await.unwrap();
+    assert_eq!(take(&mut keen, 100).await.iter().map(Event::key).collect::<BTreeSet<_>>().len(), 100);
+    for mut listener in idle {
+        assert_eq!(take(&mut listener, 100).await.len(), 100);
+    }
+    is_clean(&grids).await;
+}

@@ -244,7 +244,22 @@ async fn what_a_transaction_cannot_take_is_refused() {
 
     let tx = begin(&grids[0], Pessimistic, RepeatableRead);
     tx.execute(&caches[0][0], put(1, int(1))).await.unwrap();
+    let mut waiting = Box::pin(caches[1][0].execute_all(vec![put(1, int(2)), put(2, int(2))]));
+    assert_waits(&mut waiting, &caches[1][0]).await;
     grids[0].set_state(ClusterState::ReadOnly).await.unwrap();
     assert!(tx.commit().await.unwrap_err().to_string().contains("read-only"));
+    assert!(matches!(waiting.await, Err(Error::ReadOnly)));
     is_clean(&grids).await;
+}
+
+#[tokio::test]
+async fn a_transaction_that_would_push_everything_out_of_its_region_is_refused() {
+    let (grids, _) = start(1, 0, || limited(1 << 20, Backing::Evict)).await;
+    let config = CacheConfig { atomicity: Atomicity::Transactional, ..CacheConfig::named("a") };
+    grids[0].create_cache(config, IfExists::Fail).await.unwrap();
+    let cache = grids[0].cache(cache_id("a")).unwrap();
+    let put_all = |keys| cache.execute_all((0..keys).map(|key| put(key, array(10_000))).collect());
+    put_all(10).await.unwrap();
+    assert!(matches!(put_all(200).await, Err(Error::OutOfMemory { .. })));
+    assert_eq!(cache.size(Copies::Primary).await.unwrap(), 10);
 }

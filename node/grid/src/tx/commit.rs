@@ -1,11 +1,14 @@
 //! The coordinator's side of a commit.
 
 use std::collections::BTreeMap;
-use std::future::Future;
+use std::future::ready;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use firesteel_metadata::TableShape;
 use futures::{StreamExt, stream};
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use super::holdings::{Holdings, Manner};
 use super::protocol::{Intent, Key, TxId, TxTask, TxVerdict};
@@ -13,9 +16,13 @@ use super::{Abort, deadlock};
 use crate::cache::BULK_CONCURRENCY;
 use crate::change::Verdict;
 use crate::node::Node;
-use crate::route::{FIRST_PAUSE, LAST_PAUSE, REQUEST_TIMEOUT};
+use crate::route::{FIRST_PAUSE, LAST_PAUSE};
+use crate::view::OpenCache;
 use crate::wire::{Address, Reply, Request, Task};
 use crate::{Error, Obstacle};
+
+/// With the pauses between them, about as long as a request is retried.
+const MAX_SETBACKS: u32 = 500;
 
 /// The intents of each partition, in the order of their keys.
 pub(super) type Parts = BTreeMap<Address, Vec<Intent>>;
@@ -42,6 +49,8 @@ impl From<Abort> for Setback {
 
 pub(super) struct Commit {
     pub parts: Parts,
+    /// Each with whether it is written to.
+    pub caches: Vec<(Arc<OpenCache>, bool)>,
     pub manner: Manner,
 }
 
@@ -61,25 +70,28 @@ impl Commit {
             }
             holdings = Holdings::new(node.clone(), label.clone());
         }
-        let (mut first_setback, mut pause) = (None, FIRST_PAUSE);
+        let (mut setbacks, mut pause) = (0, Duration::ZERO);
         loop {
-            let Err(setback) = self.round(&mut holdings, first_setback.is_some(), interrupted()).await else {
-                return Ok(());
-            };
+            let Err(setback) = self.round(&mut holdings, !pause.is_zero(), interrupted()).await else { return Ok(()) };
             holdings.release_all().await;
-            let is_again = first_setback.is_some();
             match setback {
                 Setback::Final(failure) => return Err(failure),
-                Setback::Passing(abort)
-                    if first_setback.get_or_insert_with(Instant::now).elapsed() > REQUEST_TIMEOUT =>
-                {
-                    return Err(Failure::Aborted(abort));
-                }
-                Setback::Passing(_) if is_again => sleep(pause).await,
-                Setback::Passing(_) => {}
+                // Giving way lets another go on, so it is no sign that this will never commit.
+                Setback::Passing(Abort::Deadlock(_)) => {}
+                Setback::Passing(abort) if setbacks == MAX_SETBACKS => return Err(Failure::Aborted(abort)),
+                Setback::Passing(_) => setbacks += 1,
             }
-            (holdings, pause) = (Holdings::new(node.clone(), label.clone()), (pause * 2).min(LAST_PAUSE));
+            if !pause.is_zero() {
+                sleep(pause).await;
+            }
+            (holdings, pause) =
+                (Holdings::new(node.clone(), label.clone()), (pause * 2).clamp(FIRST_PAUSE, LAST_PAUSE));
         }
+    }
+
+    /// Whether the cluster and the caches are in a state for it, as they may no longer be after a wait for locks.
+    pub fn check(&self, node: &Node) -> Result<(), Error> {
+        self.caches.iter().try_for_each(|(cache, is_written)| cache.check(node, *is_written))
     }
 
     fn only_looks_under_locks(&self) -> bool {
@@ -110,6 +122,7 @@ impl Commit {
                 },
             }
         }
+        self.check(node).map_err(Abort::from)?;
         holdings.involve(anchor);
         let seated = match holdings.seat(anchor) {
             _ if others.is_empty() => None,
@@ -121,9 +134,12 @@ impl Commit {
             let task = TxTask::Prepare { intents: self.parts[&address].clone(), anchor };
             (address, self.judge(node, address, order(node, tx, address, task).await))
         };
-        let votes = stream::iter(others.clone()).map(prepare).buffer_unordered(BULK_CONCURRENCY);
+        let has_failed = &AtomicBool::new(false);
+        let parts = stream::iter(others.clone()).take_while(|_| ready(!has_failed.load(Relaxed)));
+        let votes = parts.map(prepare).buffer_unordered(BULK_CONCURRENCY);
         let (mut votes, mut prepared, mut outcome) = (votes.boxed(), Vec::new(), Ok(()));
         while let Some((address, vote)) = votes.next().await {
+            has_failed.fetch_or(vote.is_err(), Relaxed);
             prepared.extend(vote.is_ok().then_some(address));
             outcome = if matches!(outcome, Err(Setback::Final(_))) { outcome } else { vote.and(outcome) };
         }
@@ -135,7 +151,7 @@ impl Commit {
                 verdict => self.judge(node, anchor, verdict),
             };
         }
-        let is_finished = finish(node, tx, &prepared, outcome.is_ok()).await;
+        let is_finished = finish(node, tx, &prepared, outcome.is_ok()).await.is_empty();
         prepared.into_iter().for_each(|address| holdings.discharge(address));
         outcome?;
         holdings.discharge(anchor);
@@ -184,11 +200,12 @@ pub(super) async fn order(node: &Node, tx: TxId, address: Address, task: TxTask)
     }
 }
 
-/// Tells prepared parts what was decided. Returns whether all have heard.
-pub(super) async fn finish(node: &Node, tx: TxId, parts: &[Address], commit: bool) -> bool {
+/// Tells prepared parts what was decided. Returns those that may not have heard.
+pub(super) async fn finish(node: &Node, tx: TxId, parts: &[Address], commit: bool) -> Vec<Address> {
     let tell = |address| async move {
-        matches!(order(node, tx, address, TxTask::Finish { commit }).await, Ok(_) | Err(Error::Destroyed))
+        let is_told =
+            matches!(order(node, tx, address, TxTask::Finish { commit }).await, Ok(_) | Err(Error::Destroyed));
+        (!is_told).then_some(address)
     };
-    let told = stream::iter(parts.to_vec()).map(tell).buffer_unordered(BULK_CONCURRENCY);
-    told.fold(true, |all, told| std::future::ready(all && told)).await
+    stream::iter(parts.to_vec()).map(tell).buffer_unordered(BULK_CONCURRENCY).filter_map(ready).collect().await
 }

@@ -4,7 +4,7 @@ use std::future::pending;
 
 use bytes::Bytes;
 
-use super::commit::{Commit, Failure};
+use super::commit::Failure;
 use super::holdings::{Holdings, Manner};
 use super::work::{Work, locate_all};
 use super::{Abort, Concurrency, Isolation};
@@ -30,8 +30,8 @@ async fn run(cache: &Cache, ops: Vec<KeyOp<Bytes>>, concurrency: Concurrency) ->
             let mut work =
                 Work::new(Holdings::new(cache.node.clone(), None), concurrency, Isolation::Serializable, manner);
             let outcomes = work.execute_all(cache, ops.clone()).await.map_err(Failure::Aborted)?;
-            let (holdings, parts) = work.conclude().map_err(|error| Failure::Aborted(error.into()))?;
-            Commit { parts, manner }.run(holdings, pending).await.map(|()| outcomes)
+            let (holdings, commit) = work.conclude(manner).map_err(|error| Failure::Aborted(error.into()))?;
+            commit.run(holdings, pending).await.map(|()| outcomes)
         };
         runs += 1;
         return match once.await {

@@ -64,13 +64,21 @@ async fn settle(node: &Node, tx: TxId, here: Address, next: &Next) -> Option<boo
         Next::Ask(anchor) => {
             let commit = has_committed(node, tx, *anchor).await? && !Bug::ForgetDecision.is_planted();
             reached(if commit { "orphan committed" } else { "orphan rolled back" });
-            Some(finish(node, tx, &[here], commit).await)
+            Some(finish(node, tx, &[here], commit).await.is_empty())
         }
         // Even the anchor asks itself: a note that it has may not be on its disk or its backups yet.
         Next::Tell(parts) => {
             reached("decision adopted");
-            let is_told = has_committed(node, tx, here).await? && finish(node, tx, parts, true).await;
-            Some(is_told && order(node, tx, here, TxTask::Forget).await.is_ok())
+            if !has_committed(node, tx, here).await? {
+                return Some(true);
+            }
+            let (term, mut untold) = (node.term_of(here), finish(node, tx, parts, true).await);
+            // A lost part may stay lost for long, and the others need not hear it again and again.
+            while !untold.is_empty() && node.term_of(here) == term {
+                sleep(RETRY_PAUSE).await;
+                untold = finish(node, tx, &untold, true).await;
+            }
+            Some(untold.is_empty() && order(node, tx, here, TxTask::Forget).await.is_ok())
         }
     }
 }

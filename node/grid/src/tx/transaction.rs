@@ -8,7 +8,7 @@ use firesteel_metadata::{ClusterState, MAX_NAME_BYTES};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep_until};
 
-use super::commit::{Commit, Failure};
+use super::commit::Failure;
 use super::holdings::{Holdings, Manner};
 use super::work::{Work, locate_all};
 use super::{Abort, Concurrency, Isolation, TxOptions};
@@ -121,10 +121,10 @@ impl Transaction {
         let shared = &*self.0;
         let mut slot = shared.work.lock().await;
         let (work, mut tally) = shared.take(&mut slot)?;
-        let (holdings, parts) = work.conclude().map_err(|error| shared.condemn(error.into()))?;
         let is_impatient = (shared.options.concurrency, shared.options.isolation)
             == (Concurrency::Optimistic, Isolation::Serializable);
-        let commit = Commit { parts, manner: if is_impatient { Manner::Impatient } else { Manner::Patient } };
+        let manner = if is_impatient { Manner::Impatient } else { Manner::Patient };
+        let (holdings, commit) = work.conclude(manner).map_err(|error| shared.condemn(error.into()))?;
         let outcome = commit.run(holdings, || shared.doomed()).await;
         tally.is_rolled_back = matches!(outcome, Err(Failure::Aborted(_)));
         shared.node.counters.committed.fetch_add(outcome.is_ok().into(), Relaxed);

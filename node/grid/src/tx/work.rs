@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use firesteel_metadata::{ExpiryPolicy, PartitionId};
-use firesteel_storage::{Entry, Keyspace, Timestamp};
+use firesteel_storage::{Backing, Entry, Keyspace, Timestamp};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::coop::consume_budget;
 
-use super::commit::Parts;
+use super::commit::{Commit, Parts};
 use super::holdings::{Holdings, Manner};
 use super::protocol::{Digest, Intent, Key, Seat};
 use super::{Abort, Concurrency, Isolation, MAX_TRANSACTION_BYTES};
@@ -35,6 +35,8 @@ struct Touched {
     /// With `expiry`, what the commit does to the key.
     deed: Deed,
     expiry: Option<ExpiryPolicy>,
+    /// The size of the entry that it renews, which its commit writes again.
+    renewed_bytes: usize,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -47,7 +49,7 @@ enum Deed {
 
 impl Touched {
     fn bytes(&self) -> usize {
-        self.view.as_ref().and_then(Option::as_ref).map_or(0, Entry::bytes)
+        self.view.as_ref().and_then(Option::as_ref).map_or(self.renewed_bytes, Entry::bytes)
     }
 }
 
@@ -162,8 +164,8 @@ impl Work {
             {
                 write(None, Want::Applied)
             }
-            Effect::Touch(_) if !matches!(touched.deed, Deed::Write(_)) => {
-                (touched.deed, touched.expiry) = (Deed::Renew, expiry)
+            Effect::Touch(entry) if !matches!(touched.deed, Deed::Write(_)) => {
+                (touched.deed, touched.expiry, touched.renewed_bytes) = (Deed::Renew, expiry, entry.bytes())
             }
             Effect::Touch(_) | Effect::Nothing => {}
         }
@@ -180,10 +182,10 @@ impl Work {
     }
 
     /// What its commit asks of each partition.
-    pub fn conclude(self) -> Result<(Holdings, Parts), Error> {
-        self.caches.values().try_for_each(|(cache, is_written)| cache.check(&self.holdings.node, *is_written))?;
+    pub fn conclude(self, manner: Manner) -> Result<(Holdings, Commit), Error> {
+        self.check_evicting_regions()?;
         let mut parts = Parts::new();
-        for ((address, key), Touched { view, seat, saw, deed, expiry }) in self.keys {
+        for ((address, key), Touched { view, seat, saw, deed, expiry, .. }) in self.keys {
             let action = match deed {
                 Deed::Look if saw.is_none() => continue,
                 Deed::Look => Action::Contains,
@@ -194,7 +196,27 @@ impl Work {
             };
             parts.entry(address).or_default().push(Intent { key, saw: saw.map(|saw| (saw, seat)), action, expiry });
         }
-        Ok((self.holdings, parts))
+        let commit = Commit { parts, caches: self.caches.into_values().collect(), manner };
+        commit.check(&self.holdings.node).map(|()| (self.holdings, commit))
+    }
+
+    /// Prepared parts cannot be evicted, so large ones would push out every entry, and then wait for room in vain.
+    fn check_evicting_regions(&self) -> Result<(), Error> {
+        let (view, mut loads) = (self.holdings.node.view.load(), BTreeMap::<_, u64>::new());
+        let spans_partitions = self.keys.keys().next().map(|it| it.0) != self.keys.keys().next_back().map(|it| it.0);
+        for ((address, _), touched) in self.keys.iter().filter(|(_, it)| spans_partitions && it.deed != Deed::Look) {
+            let Some(table) = view.metadata.tables.get(&address.table) else { continue };
+            let region = &view.tables[&address.table].region;
+            let evicts = matches!(region.backing(), Backing::Evict);
+            for &copy in table.assignment(address.partition).in_sync.iter().filter(|_| evicts) {
+                let load = loads.entry((region.name(), copy)).or_default();
+                *load += touched.bytes() as u64;
+                if *load > region.limit() / 2 {
+                    return Err(Error::OutOfMemory { node: view.metadata.name_of(copy), region: region.name().into() });
+                }
+            }
+        }
+        Ok(())
     }
 }
 
