@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use firesteel_grid::{Error, Event, EventKind, Grid};
+use firesteel_grid::{Deafness, Error, Event, EventKind, Grid};
 use firesteel_metadata::cache_id;
 use firesteel_simulation::{Change, ListenerId};
 use parking_lot::Mutex;
@@ -27,6 +27,7 @@ pub struct Audience {
     ledger: Arc<Mutex<Ledger>>,
     rng: SmallRng,
     caches: Vec<&'static str>,
+    longest_pause: Duration,
     listeners: Tasks,
     /// None once they have been sent home, or if the seed has none.
     stay: Option<watch::Sender<()>>,
@@ -35,7 +36,16 @@ pub struct Audience {
 impl Audience {
     pub fn new(ledger: Arc<Mutex<Ledger>>, rng: SmallRng, setup: &Setup) -> Self {
         let (caches, stay) = (setup.caches().into_iter().map(|it| it.0).collect(), watch::Sender::new(()));
-        Self { ledger, rng, caches, listeners: Tasks::new(setup.nodes), stay: setup.listening.then_some(stay) }
+        // A backlog moves with its partition, and must not make a handover outlast its time.
+        let longest_pause = millis(if setup.rebalance_bytes_per_second < 1 << 20 { 10 } else { 150 });
+        Self {
+            ledger,
+            rng,
+            caches,
+            longest_pause,
+            listeners: Tasks::new(setup.nodes),
+            stay: setup.listening.then_some(stay),
+        }
     }
 
     /// Starts a listener, unless there are enough.
@@ -46,9 +56,13 @@ impl Audience {
         let habits = Habits {
             cache: pick(rng, &self.caches),
             with_expired: rng.random_bool(0.7),
-            page: pick(rng, &[1, 4, 1000]),
+            page: pick(rng, &[1, 1, 4, 1000]),
             // Events that wait at a primary are the ones that a failover can lose.
-            pause: if rng.random() { between(rng, millis(1), millis(100)) } else { Duration::ZERO },
+            pause: if rng.random() {
+                between(rng, self.longest_pause / 10, self.longest_pause)
+            } else {
+                Duration::ZERO
+            },
         };
         let life = if rng.random_bool(0.3) { between(rng, millis(10), millis(10_000)) } else { Duration::MAX };
         self.listeners.spawn(&mut machines[node], MAX_LISTENERS, |grid| async move {
@@ -130,9 +144,11 @@ impl Seat {
         debug!(id = ?self.id, %error, "has ended");
         let ledger = &mut *self.ledger.lock();
         match error.downcast_ref::<Error>() {
-            Some(reason) if !ledger.spared.contains(&self.node) => {
-                ledger.count(format!("listeners: ended, {reason}").replace(|letter: char| letter.is_ascii_digit(), ""));
-            }
+            Some(Error::ListenerEnded(why)) if !ledger.spared.contains(&self.node) => ledger.count(match why {
+                Deafness::TooSlow => "listeners: ended as too slow",
+                Deafness::CutOff => "listeners: ended as cut off",
+                Deafness::Recovered(_) => "listeners: ended by a recovery from disk",
+            }),
             Some(reason) => ledger.object(format!("a listener on n{} ends for no good reason: {reason}", self.node)),
             None => ledger.object(format!("{error:#}")),
         }

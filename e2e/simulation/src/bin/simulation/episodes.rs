@@ -117,7 +117,9 @@ fn minority(world: &mut World) -> Result<()> {
     let most = world.setup.backups.min((seats(world) - 1) / 2);
     let mut victims = shuffled_machines(world);
     let survivors = victims.split_off(most);
-    world.workload.ledger.lock().spared.clone_from(&survivors);
+    if world.setup.scant_event_bytes.is_none() {
+        world.workload.ledger.lock().spared.clone_from(&survivors);
+    }
     let mut faults = vec![Kill, Kill, LostDisk, Stop, Pause, ClockDrift];
     if world.setup.wiring != Wiring::Loopback {
         faults.extend([PowerCut, PowerCut, Isolation]);

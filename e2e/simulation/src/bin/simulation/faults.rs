@@ -75,12 +75,14 @@ pub struct Havoc<'a> {
     pub may_lose_tails: bool,
     /// Whether cuts are silent and last until every process is back.
     pub lasting_cuts: bool,
+    /// Since when the first copy that a power cut has hit may lack writes.
+    tail_since: Option<Duration>,
     repairs: Vec<(Duration, Repair)>,
 }
 
 impl<'a> Havoc<'a> {
     pub fn new(world: &'a mut World) -> Self {
-        Self { world, min_seats: 1, may_lose_tails: false, lasting_cuts: false, repairs: Vec::new() }
+        Self { world, min_seats: 1, may_lose_tails: false, lasting_cuts: false, tail_since: None, repairs: Vec::new() }
     }
 
     /// Inflicts the fault on the machine, or around it.
@@ -104,10 +106,15 @@ impl<'a> Havoc<'a> {
             Fault::PowerCut => {
                 if self.may_lose_tails && world.setup.storage == Storage::LogOnly {
                     world.workload.ledger.lock().forgive(target.synced_at());
+                    self.tail_since.get_or_insert(target.synced_at());
                 }
                 target.cut_power().map(|()| Some(Repair::Start(machine)))?
             }
             Fault::LostDisk => {
+                // It may have been the last to hold, and to serve, what that copy lacks.
+                if let Some(since) = self.tail_since {
+                    world.workload.ledger.lock().forgive(since);
+                }
                 let repair = target.process().map(|_| Repair::Start(machine));
                 target.kill()?;
                 target.wipe().map(|()| repair)?

@@ -83,6 +83,7 @@ impl Process {
         let config = GridConfig {
             regions,
             rebalance_bytes_per_second: setup.rebalance_bytes_per_second,
+            event_bytes: setup.scant_event_bytes.unwrap_or(GridConfig::default().event_bytes),
             ..GridConfig::default()
         };
         let peer = SocketAddr::new(setup.ip(machine), port);

@@ -60,6 +60,8 @@ pub struct Setup {
     /// Whether there are transactions, and whether there are listeners. Without them writes take other paths.
     pub banking: bool,
     pub listening: bool,
+    /// What a node keeps of undelivered events, if that is so little that slow listeners are ended.
+    pub scant_event_bytes: Option<usize>,
     /// Whether the checking accounts have one backup more, and so a partition table of their own.
     pub safer_checking: bool,
     /// None if there is no cache of receipts.
@@ -108,6 +110,7 @@ impl Setup {
             bulky,
             banking,
             listening: rng.random_bool(0.6),
+            scant_event_bytes: rng.random_bool(0.15).then_some(4 << 10),
             safer_checking: rng.random_bool(0.4),
             receipt_backups: receipt_backups.filter(|_| banking && rng.random_bool(0.4)),
         }

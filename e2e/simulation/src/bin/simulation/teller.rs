@@ -20,7 +20,7 @@ use tracing::debug;
 use crate::bank::{FUNDED, place};
 use crate::clock;
 use crate::ledger::Ledger;
-use crate::setup::{CHECKING, SAVINGS};
+use crate::setup::{CHECKING, RECEIPTS, SAVINGS};
 use crate::values::{Holding, decode, encode, execute, key_bytes, key_of};
 
 /// Keys that are only ever written together, all with the same value. So they must pass for a single key.
@@ -201,7 +201,7 @@ impl Teller {
             for number in 0.. {
                 let page = self.grid.capture_page(id, part.node, number).await?;
                 let cache = capture.metadata.caches.values().find(|cache| cache.uid.created == page.cache);
-                let name = [SAVINGS, CHECKING, crate::setup::RECEIPTS].into_iter();
+                let name = [SAVINGS, CHECKING, RECEIPTS].into_iter();
                 for name in name.filter(|&name| cache.is_some_and(|cache| cache.config.name == name)) {
                     for entry in &page.entries {
                         let twice = entries.insert((name, key_of(entry)?), Bytes::copy_from_slice(entry.value()));

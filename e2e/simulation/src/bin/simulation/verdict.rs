@@ -103,7 +103,9 @@ pub fn inspect_bank(world: &mut World) -> Result<()> {
     }
     let is_idle = |world: &World| world.workload.bank.is_idle().then_some(()).ok_or("a teller has not ended".into());
     world.run_until(PATIENCE, is_idle).with_context(|| format!("in a whole cluster{}", describe_nodes(world)))?;
-    await_release(world, "locks and prepared writes", |stats| stats.open_transactions + stats.locked_keys + stats.transaction_records)?;
+    await_release(world, "locks and prepared writes", |stats| {
+        stats.open_transactions + stats.locked_keys + stats.transaction_records
+    })?;
     for errand in world.workload.bank.inspection() {
         run_errand(world, errand).context("the bank cannot be inspected in a whole cluster")?;
     }
