@@ -49,6 +49,13 @@ pub fn apply(
     overrides(config)?;
     let given = take_finder(config);
     let is_the_files = given == Finder::default();
+    if is_the_files && finder == given && !config.founder && !firesteel_spring::is_loopback(&config.host) {
+        config.warnings.push(format!(
+            "{}: no finder names any peer and, unlike Ignite, the node does not multicast unasked, so each machine \
+             founds a cluster of its own; for one cluster give --seeds",
+            path.display()
+        ));
+    }
     (config.seeds, config.multicast, config.s3_discovery, config.kubernetes_service) =
         if is_the_files { finder } else { given };
     if is_the_files && let Some(multicast) = settings.iter().find(|setting| setting.value.key == "multicast") {

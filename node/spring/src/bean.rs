@@ -27,7 +27,7 @@ impl Rule {
 }
 
 pub struct Bean<'a> {
-    context: &'a Context<'a>,
+    pub context: &'a Context<'a>,
     pub place: &'a Place,
     pub class: &'a str,
     pub factory_method: Option<&'a str>,

@@ -62,6 +62,9 @@ fn flags_and_variables_win_and_the_folders_follow_the_id() {
 fn a_node_multicasts_only_if_the_file_has_that_finder_and_a_founder_is_named() {
     let bare = "<beans><bean class='org.apache.ignite.configuration.IgniteConfiguration'/></beans>";
     assert_eq!(from_file(bare), Ok(Config::default()));
+    let warnings = |arguments: &[&str]| load(bare, &[], arguments).unwrap().warnings;
+    assert!(matches!(&warnings(&["--host=10.0.0.1"])[..], [only] if only.contains("a cluster of its own")));
+    assert_eq!(warnings(&["--host=10.0.0.1", "--seeds=10.0.0.1:1"]), [""; 0]);
 
     let local = from_file(MULTICAST).unwrap();
     assert_eq!((local.multicast, local.seeds.as_deref()), (None, Some("127.0.0.1:47500..47509")));

@@ -42,8 +42,13 @@ pub fn read_all(context: &Context, node: &mut Bean, default_region: &str, out: &
             let is_its_own = |name: &str| name != DEFAULT_REGION && Some(name) == cache.data_region.as_deref();
             let is_persistent = out.regions.iter().any(|it| it.value.persistence && is_its_own(&it.value.name));
             let (name, reason) = (cache.name, "there are no templates, so a cache gets only what its client asks for");
-            if cache.backups > 0 || cache.mode == CacheMode::Replicated || is_persistent {
-                context.refuse(&place, format!("{name} is refused: {reason}, and would lack these copies"));
+            let losses = [
+                (cache.backups > 0 || cache.mode == CacheMode::Replicated || is_persistent, "these copies"),
+                (cache.expiry.is_some(), "this expiry policy"),
+                (cache.atomicity == Atomicity::Transactional, "transactions"),
+            ];
+            if let Some((_, loss)) = losses.iter().find(|(is_lost, _)| *is_lost) {
+                context.refuse(&place, format!("{name} is refused: {reason}, and would lack {loss}"));
             }
             context.warn(&place, format!("{name} has no effect: {reason}"));
             continue;

@@ -1,6 +1,6 @@
 //! The peer port, and the IP finders.
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use super::network::{PORT_RANGE, is_loopback, ports};
 use super::rules;
@@ -86,15 +86,21 @@ fn finder(value: &Value, port: u16, out: &mut Translation) -> Result<Reach> {
 }
 
 fn seeds(finder: &mut Bean, port: u16, out: &mut Translation) -> Result<Option<Reach>> {
-    let Some(value) = finder.take("addresses") else { return Ok(None) };
-    let lists = value.names()?;
+    let (place, lists) = match finder.take("addresses").filter(|value| !value.is_nothing()) {
+        Some(value) => (value.place, value.names()?),
+        None => (finder.place, Vec::from_iter(finder.context.variable("IGNITE_TCP_DISCOVERY_ADDRESSES"))),
+    };
     let addresses = lists.iter().flat_map(|list| list.split(',')).map(str::trim).filter(|address| !address.is_empty());
     let mut seeds: Vec<_> = addresses.map(|address| seed(address, port)).collect();
-    // The first seed founds the cluster, and every machine would find itself at a loopback address.
-    seeds.sort_by_key(|(is_local, _)| *is_local);
+    // The first seed founds the cluster. To Ignite the order means nothing, so each machine's file may have its own
+    // address first; and every machine would find itself at a loopback address.
+    seeds.sort_by_cached_key(|(is_local, seed)| {
+        let ip = seed.rsplit_once(':').and_then(|(host, _)| host.trim_matches(['[', ']']).parse::<IpAddr>().ok());
+        (*is_local, ip, seed.to_ascii_lowercase())
+    });
     let Some((all_are_local, _)) = seeds.first() else { return Ok(None) };
     let reach = if *all_are_local { Reach::ThisMachine } else { Reach::OtherMachines };
-    out.set(value.place, "seeds", seeds.into_iter().map(|(_, seed)| seed).collect::<Vec<_>>().join(","));
+    out.set(place, "seeds", seeds.into_iter().map(|(_, seed)| seed).collect::<Vec<_>>().join(","));
     Ok(Some(reach))
 }
 

@@ -10,14 +10,24 @@ use super::rules;
 use crate::Translation;
 use crate::bean::Bean;
 use crate::context::Context;
-use crate::note::{Placed, Result};
+use crate::note::{Place, Result};
 use crate::value::Value;
 
 const CLIENT_PORT: u16 = 10800;
 pub const PORT_RANGE: u32 = 100;
+/// It stands in for `localHost`.
+const HOST_VARIABLE: &str = "IGNITE_LOCAL_HOST";
+
+/// The address of some port, and the property or variable that gives it.
+struct Host<'a> {
+    name: &'a str,
+    place: &'a Place,
+    address: String,
+}
 
 pub fn read(context: &Context, node: &mut Bean, out: &mut Translation) -> Result<()> {
     let mut hosts = Vec::from_iter(node.take("localHost"));
+    let variable = context.variable(HOST_VARIABLE).filter(|address| hosts.is_empty() && !address.is_empty());
     let mut reach = Reach::ThisMachine;
     if let Some(spi) = node.take("discoverySpi") {
         reach = discovery::read(&spi, &mut hosts, out)?;
@@ -41,41 +51,36 @@ pub fn read(context: &Context, node: &mut Bean, out: &mut Translation) -> Result
         hosts.extend(bean.take("localAddress"));
         bean.finish(rules::COMMUNICATION)?;
     }
-    let otherwise = context.variable("IGNITE_LOCAL_HOST").filter(|host| !host.is_empty());
-    match (one_host(&hosts, reach)?, otherwise) {
-        (Some(host), _) => out.set(&host.place, "host", host.value),
-        (None, Some(host)) => out.set(node.place, "host", host),
-        (None, None) if reach != Reach::ThisMachine => out.set(node.place, "host", "0.0.0.0"),
-        (None, None) => {}
+    let variable = variable.map(|address| Ok(Host { name: HOST_VARIABLE, place: node.place, address }));
+    let hosts = hosts.iter().map(|value| Ok(Host { name: value.name, place: value.place, address: value.name()? }));
+    match one_host(context, variable.into_iter().chain(hosts).collect::<Result<_>>()?, reach) {
+        Some(host) => out.set(host.place, "host", host.address),
+        None if reach != Reach::ThisMachine => out.set(node.place, "host", "0.0.0.0"),
+        None => {}
     }
     Ok(())
 }
 
-fn one_host(hosts: &[Value], reach: Reach) -> Result<Option<Placed<String>>> {
-    let mut narrowest: Option<(&Value, String)> = None;
-    let mut wildcards = Vec::new();
-    for value in hosts {
-        let host = value.name()?;
-        match &narrowest {
-            _ if host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified()) => wildcards.push((value, host)),
-            None => narrowest = Some((value, host)),
-            Some((_, first)) if first.eq_ignore_ascii_case(&host) || is_loopback(first) && is_loopback(&host) => {}
-            Some((first, other)) => value.refuse(&format!(
-                "all ports of a node have one address, and {} is {other}; either would open a port where the file has \
-                 it closed",
-                first.name
-            )),
-        }
+fn one_host<'a>(context: &Context, hosts: Vec<Host<'a>>, reach: Reach) -> Option<Host<'a>> {
+    let is_wildcard = |host: &Host| host.address.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified());
+    let (wildcards, particular): (Vec<_>, Vec<_>) = hosts.into_iter().partition(is_wildcard);
+    let mut particular = particular.into_iter();
+    let Some(first) = particular.next() else { return wildcards.into_iter().next() };
+    let refuse = |Host { name, place, .. }: &Host, reason: &str| {
+        context.refuse(place, format!("{name} is refused: all ports of a node have one address, and {reason}"));
+    };
+    let Host { name, address, .. } = &first;
+    let is_same = |other: &str| address.eq_ignore_ascii_case(other) || is_loopback(address) && is_loopback(other);
+    for other in particular.filter(|other| !is_same(&other.address)) {
+        refuse(&other, &format!("{name} is {address}; either would open a port where the file has it closed"));
     }
-    if let Some((first, host)) = &narrowest {
-        wildcards
-            .iter()
-            .for_each(|(all, _)| all.ignore(&format!("all ports have one address, that of {}", first.name)));
-        if reach == Reach::OtherMachines && is_loopback(host) {
-            first.refuse("all ports of a node have one address, and on this one its peers could not reach it");
-        }
+    for all in wildcards {
+        context.warn(all.place, format!("{} has no effect: all ports have one address, that of {name}", all.name));
     }
-    Ok(narrowest.or(wildcards.into_iter().next()).map(|(value, host)| value.placed(host)))
+    if reach == Reach::OtherMachines && is_loopback(address) {
+        refuse(&first, "on this one its peers could not reach it");
+    }
+    Some(first)
 }
 
 pub fn is_loopback(host: &str) -> bool {

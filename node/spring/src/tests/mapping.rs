@@ -7,6 +7,8 @@ use crate::bean::Rule;
 use crate::ignite::rules::*;
 use crate::{Folders, REPORTED};
 
+const PLATFORM_EXPIRY: &str = "~internal.processors.platform.cache.expiry.PlatformExpiryPolicyFactory";
+
 fn discovery(attributes: &str, finder: &str, rest: &str) -> String {
     let finder = holding("ipFinder", &format!("~spi.discovery.tcp.ipfinder.{finder}"), rest);
     holding("discoverySpi", "~spi.discovery.tcp.TcpDiscoverySpi", &format!("{attributes}>{finder}"))
@@ -96,8 +98,29 @@ fn properties_become_settings() {
     for (properties, expected) in cases {
         assert_eq!(load(&node(&properties)).map(|it| settings(&it)).as_deref(), Ok(expected), "{properties}");
     }
-    let translation = load_all(&[("node.xml", &node(&seeds("a")))], &[("IGNITE_LOCAL_HOST", "b")]).unwrap();
-    assert_eq!(settings(&translation), "host=b seeds=a:47500");
+}
+
+#[test]
+fn ignites_variables_count_where_the_file_is_silent() {
+    let variables = [("IGNITE_LOCAL_HOST", "b"), ("IGNITE_TCP_DISCOVERY_ADDRESSES", "d:1, c")];
+    let read = |properties: &str| load_all(&[("node.xml", &node(properties))], &variables).map(|it| settings(&it));
+    for (properties, expected) in [
+        (seeds("a"), "host=b seeds=a:47500"),
+        (discovery("", "vm.TcpDiscoveryVmIpFinder", ">"), "host=b seeds=c:47500,d:1"),
+        (property("localHost", "0.0.0.0"), "host=0.0.0.0"),
+        // The peer port would be open to all.
+        (clients("p:host='0.0.0.0'"), "host=b"),
+    ] {
+        assert_eq!(read(&properties).as_deref(), Ok(expected), "{properties}");
+    }
+    assert!(read(&clients("p:host='c'")).unwrap_err().contains("and IGNITE_LOCAL_HOST is b;"));
+}
+
+#[test]
+fn files_that_list_the_same_peers_in_any_order_have_the_same_founder() {
+    for list in ["10.0.0.10,10.0.0.9", "10.0.0.9:47500,10.0.0.10"] {
+        assert_eq!(settings(&load(&node(&seeds(list))).unwrap()), "host=0.0.0.0 seeds=10.0.0.9:47500,10.0.0.10:47500");
+    }
 }
 
 #[test]
@@ -146,13 +169,12 @@ fn every_kind_of_expiry_policy_is_read() {
     let wrapped = "><constructor-arg><bean class='javax.cache.expiry.TouchedExpiryPolicy'><constructor-arg>\
                    <bean class='javax.cache.expiry.Duration' c:_0='2' c:_1='SECONDS'/>\
                    </constructor-arg></bean></constructor-arg>";
-    let platform = "~internal.processors.platform.cache.expiry.PlatformExpiryPolicyFactory";
     let cases = [
         ("javax.cache.expiry.CreatedExpiryPolicy", factory.as_str(), [Millis(3_600_000), Unchanged, Unchanged]),
         ("javax.cache.expiry.ModifiedExpiryPolicy", &factory, [Millis(3_600_000), Millis(3_600_000), Unchanged]),
         ("javax.cache.expiry.EternalExpiryPolicy", "factory-method='factoryOf'>", [Eternal, Unchanged, Unchanged]),
         ("javax.cache.configuration.FactoryBuilder$SingletonFactory", wrapped, [Millis(2000); 3]),
-        (platform, "c:_0='5' c:_1='-1' c:_2='-2'>", [Millis(5), Eternal, Unchanged]),
+        (PLATFORM_EXPIRY, "c:_0='5' c:_1='-1' c:_2='-2'>", [Millis(5), Eternal, Unchanged]),
     ];
     for (class, rest, [create, update, access]) in cases {
         let translation = load(&cache(&format!(">{}", holding("expiryPolicyFactory", class, rest)))).unwrap();
@@ -205,6 +227,14 @@ fn what_would_endanger_data_or_security_stops_the_start() {
         (cache(&format!(">{}", holding("affinity", "shop.Affinity", ">"))), "affinity"),
         (cache("p:cacheMode='LOCAL'>"), "cacheMode"),
         (cache("p:name='a*' p:backups='1'>"), "a*"),
+        (cache("p:name='a*' p:atomicityMode='TRANSACTIONAL'>"), "a*"),
+        (
+            cache(&format!(
+                "p:name='a*'>{}",
+                holding("expiryPolicyFactory", PLATFORM_EXPIRY, "c:_0='5' c:_1='5' c:_2='5'>")
+            )),
+            "a*",
+        ),
         (cache("factory-method='secured'>"), "factory-method"),
         (affinity("c:_0='true'>"), "RendezvousAffinityFunction"),
         (
