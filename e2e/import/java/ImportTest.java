@@ -118,7 +118,7 @@ class ImportTest {
         var policy = new CreatedExpiryPolicy(new Duration(TimeUnit.MILLISECONDS, 1));
         ClientCache<Object, Object> here = reader().createCache(named("brief").setExpiryPolicy(policy));
         // Whether the count sees them is a race.
-        start(Source.ADDRESS).awaitOutput("COPIED");
+        start(Source.ADDRESS).awaitOutput("brief  3       3");
         while (here.containsKey(0))
             Thread.sleep(20);
     }
