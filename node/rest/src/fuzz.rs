@@ -17,7 +17,7 @@ use crate::{Command, guard};
 
 const BUDGET_BYTES: usize = 16 << 20;
 
-fn hold() -> Hold {
+pub(crate) fn hold() -> Hold {
     Budget::new(BUDGET_BYTES).hold(Arc::default())
 }
 

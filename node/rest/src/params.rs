@@ -91,6 +91,12 @@ impl Params {
         (1..).map_while(|number| self.get(&format!("{prefix}{number}"))).collect()
     }
 
+    /// Whether a parameter is named as a key is, or nearly so.
+    pub fn mentions_keys(&self) -> bool {
+        let mut stems = self.names().filter_map(|name| name.split(|letter: char| !letter.is_ascii_alphabetic()).next());
+        stems.any(|stem| ["k", "key", "keys"].iter().any(|known| known.eq_ignore_ascii_case(stem)))
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.values.keys().map(String::as_str)
     }

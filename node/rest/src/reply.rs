@@ -12,11 +12,16 @@ use crate::budget::Hold;
 use crate::failure::{Failure, Fallible};
 
 const FAILED: u16 = 1;
+/// Each escapes the text of those inside it again, which doubles its backslashes.
+const MAX_ASIDES: usize = 8;
 const OPENING: &str = r#"{"successStatus":0,"error":null,"sessionToken":null,"response":"#;
 
 /// A command's answer, as far as it has been written.
 pub(crate) struct Reply {
     bytes: Vec<u8>,
+    /// What may still be written [`within`](Self::within) a limit. `None` once that has been passed.
+    room: Option<usize>,
+    asides: usize,
     /// Pays for the answer, and for whatever else the request holds.
     pub hold: Hold,
     /// Only cache commands have this field, and only those with a single key a value in it.
@@ -28,12 +33,30 @@ impl Reply {
         // A write's short answer cannot fail for want of memory.
         let mut bytes = Vec::with_capacity(512);
         bytes.extend_from_slice(OPENING.as_bytes());
-        Self { bytes, hold, affinity_node: None }
+        Self { bytes, room: Some(usize::MAX), asides: 0, hold, affinity_node: None }
     }
 
     /// Writes text that is JSON already, or part of it.
     pub fn raw(&mut self, json: &str) -> Fallible {
-        self.hold.append(&mut self.bytes, json.as_bytes())
+        self.append(json.as_bytes())
+    }
+
+    fn append(&mut self, json: &[u8]) -> Fallible {
+        self.room = self.room.and_then(|room| room.checked_sub(json.len()));
+        self.room.ok_or_else(|| Failure::new("the answer is too long"))?;
+        self.hold.append(&mut self.bytes, json)
+    }
+
+    /// `None`, with nothing written, if `write` has more than `limit` bytes to write.
+    pub fn within<T>(&mut self, limit: usize, write: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        let start = self.bytes.len();
+        self.room = Some(limit);
+        let outcome = write(self);
+        if self.room.replace(usize::MAX).is_none() {
+            self.bytes.truncate(start);
+            return None;
+        }
+        Some(outcome)
     }
 
     pub fn json(&mut self, value: &(impl Serialize + ?Sized)) -> Fallible {
@@ -57,8 +80,13 @@ impl Reply {
 
     /// Returns what `write` would have written.
     pub fn aside(&mut self, write: impl FnOnce(&mut Self) -> Fallible) -> Fallible<Vec<u8>> {
+        if self.asides == MAX_ASIDES {
+            return Err(Failure::new(format!("the keys of maps may be nested at most {MAX_ASIDES} deep")));
+        }
         let start = self.bytes.len();
+        self.asides += 1;
         let written = write(self);
+        self.asides -= 1;
         let json = self.bytes.split_off(start);
         written.map(|()| json)
     }
@@ -94,7 +122,7 @@ struct Sink<'a> {
 
 impl io::Write for Sink<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.failure = self.reply.hold.append(&mut self.reply.bytes, bytes).err();
+        self.failure = self.reply.append(bytes).err();
         if self.failure.is_some() { Err(io::ErrorKind::OutOfMemory.into()) } else { Ok(bytes.len()) }
     }
 

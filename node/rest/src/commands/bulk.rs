@@ -84,11 +84,7 @@ pub(super) async fn put(call: &mut Call<'_>) -> Fallible {
 pub(super) async fn remove(call: &mut Call<'_>) -> Fallible {
     let cache = call.cache().await?;
     // Ignite empties it for `key=a` or `k0=a` too, which nobody means.
-    let is_key = |name: &str| {
-        let number = name.trim_start_matches(|letter: char| letter.is_ascii_alphabetic());
-        ["k", "key", "keys"].iter().any(|known| known.eq_ignore_ascii_case(&name[..name.len() - number.len()]))
-    };
-    if !call.params.names().any(is_key) {
+    if !call.params.mentions_keys() {
         cache.remove_all().await?;
         call.reply.affinity_node = Some(None);
         return call.reply.json(&true);

@@ -22,6 +22,9 @@ fn name<'a>(call: &Call<'a>) -> Fallible<&'a str> {
 
 pub(super) async fn clear(call: &mut Call<'_>) -> Fallible {
     name(call)?;
+    if call.params.mentions_keys() {
+        return Err(Failure::new("clear empties the whole cache, and takes no keys; rmv and rmvall remove those"));
+    }
     call.cache().await?.remove_all().await?;
     call.reply.affinity_node = Some(None);
     call.reply.json(&true)

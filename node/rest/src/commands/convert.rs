@@ -5,7 +5,7 @@ use firesteel_binary::{BinaryType, Encoded, name_id};
 use firesteel_grid::{Cache, Error};
 use firesteel_metadata::cache_id;
 
-use super::{Call, unhurried};
+use super::{Call, unhurried, write_unhurried};
 use crate::failure::{Failure, Fallible, excerpt};
 use crate::reply::Reply;
 use crate::values::{self, Role, Types, Unwritable};
@@ -109,7 +109,8 @@ impl Call<'_> {
         write: fn(&mut Reply, &[u8], &Types) -> Result<(), Unwritable>,
     ) -> Fallible {
         let grid = &self.port.grid;
-        let mut attempt = || unhurried(bytes.len(), || write(&mut self.reply, bytes, &grid.metadata().types));
+        let mut attempt =
+            || write_unhurried(&mut self.reply, bytes.len(), |reply| write(reply, bytes, &grid.metadata().types));
         match attempt() {
             Err(Unwritable::UnknownSchema(_)) => {
                 Box::pin(grid.cluster().catch_up()).await.map_err(Error::from)?;

@@ -73,6 +73,10 @@ impl Cursors {
         Some(slot.cursor.clone())
     }
 
+    pub(super) fn held_bytes(&self) -> usize {
+        self.0.lock().values().map(|slot| slot.bytes).sum()
+    }
+
     pub(super) fn set_bytes(&self, id: i64, bytes: usize) {
         self.0.lock().entry(id).and_modify(|slot| slot.bytes = bytes);
     }

@@ -6,7 +6,7 @@ use firesteel_grid::{Action, Cache, Condition, KeyOp, Outcome, Want};
 use firesteel_metadata::{ExpiryPolicy, Lifetime};
 
 use super::convert::Purpose;
-use super::{Call, unhurried};
+use super::{Call, write_unhurried};
 use crate::failure::{Failure, Fallible};
 use crate::params::Params;
 use crate::values::write_value;
@@ -135,8 +135,10 @@ fn look_alike(call: &mut Call<'_>, stored: &[u8], given: &[u8]) -> Fallible<bool
         return Ok(false);
     }
     let metadata = call.port.grid.metadata();
-    let mut json = |value| call.reply.aside(|reply| Ok(write_value(reply, value, &metadata.types)?));
-    unhurried(stored.len() + given.len(), || Ok(json(stored)? == json(given)?))
+    write_unhurried(&mut call.reply, stored.len() + given.len(), |reply| {
+        let mut json = |value| reply.aside(|reply| Ok(write_value(reply, value, &metadata.types)?));
+        Ok(json(stored)? == json(given)?)
+    })
 }
 
 /// It is a read that sets the entry's life, so no write can come between. As in Ignite, 0 is for ever.

@@ -22,11 +22,13 @@ use crate::failure::{Failure, Fallible};
 use crate::params::Params;
 use crate::reply::Reply;
 use crate::server::Port;
+use crate::values::End;
 
 /// The release of Ignite whose API this is. Clients choose their features by it.
 const IGNITE_VERSION: &str = "2.18.0";
 /// Converting more than this takes long enough to delay the node's leases.
 const SMALL_WORK_BYTES: usize = 64 << 10;
+const SMALL_ANSWER_BYTES: usize = 4 * SMALL_WORK_BYTES;
 
 /// A command that is being run.
 pub(crate) struct Call<'a> {
@@ -60,8 +62,8 @@ pub(crate) async fn run(command: Command, call: &mut Call<'_>) -> Fallible {
             (None, Some(_)) => entries::write(call, When::Absent, Change::Put, Tell::Applied).await,
             (None, None) => entries::write(call, When::Present, Change::Remove, Tell::Applied).await,
         },
-        Append => append::add(call, append::End::Back).await,
-        Prepend => append::add(call, append::End::Front).await,
+        Append => append::add(call, End::Back).await,
+        Prepend => append::add(call, End::Front).await,
         UpdateTtl => entries::update_ttl(call).await,
 
         GetAll => bulk::get(call).await,
@@ -123,5 +125,32 @@ pub(crate) fn unhurried<T>(bytes: usize, work: impl FnOnce() -> T) -> T {
         tokio::task::block_in_place(work)
     } else {
         work()
+    }
+}
+
+/// The same for turning this many bytes into JSON. Through shared references, a few can stand for a great deal.
+fn write_unhurried<T>(reply: &mut Reply, bytes: usize, mut write: impl FnMut(&mut Reply) -> T) -> T {
+    let short = if bytes <= SMALL_WORK_BYTES { reply.within(SMALL_ANSWER_BYTES, &mut write) } else { None };
+    short.unwrap_or_else(|| unhurried(usize::MAX, || write(reply)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+    async fn a_long_answer_of_a_short_value_is_written_once_and_holds_up_no_other_task() {
+        let answer = tokio::spawn(async {
+            let (mut reply, text) = (Reply::new(crate::fuzz::hold()), "7".repeat(SMALL_ANSWER_BYTES));
+            let written = write_unhurried(&mut reply, 1, |reply| {
+                reply.raw("1").and_then(|()| reply.raw(&text))?;
+                let (sender, receiver) = std::sync::mpsc::channel();
+                tokio::spawn(async move { sender.send(()) });
+                receiver.recv_timeout(std::time::Duration::from_secs(120)).map_err(Failure::new)
+            });
+            assert_eq!(written, Ok(()));
+            assert!(reply.finish().ends_with(format!(":1{text}}}").as_bytes()));
+        });
+        answer.await.unwrap();
     }
 }

@@ -7,18 +7,19 @@ use tokio::task::coop::consume_budget;
 use super::Call;
 use super::cursors::{Cursor, new_id};
 use crate::failure::{Failure, Fallible};
+use crate::server::Port;
 
 /// A page may take this part of the node's memory for REST, before it is JSON.
 const PAGES_PER_BUFFER: usize = 64;
+/// With pages of this size a scan asks one partition at a time, as it does at its start.
+const LEAN_PAGE_BYTES: usize = 256 << 10;
 
 pub(super) async fn open(call: &mut Call<'_>) -> Fallible {
     let size = page_size(call)?;
     if call.params.setting("className").is_some() {
         return Err(Failure::new("a scan's filter is a Java class, and Firesteel runs none; leave className out"));
     }
-    let mut scan = call.cache().await?.scan(ScanScope::All)?;
-    scan.limit_bytes(call.port.config.buffer_bytes / PAGES_PER_BUFFER);
-    let mut cursor = Cursor { scan, unsent: None };
+    let mut cursor = Cursor { scan: call.cache().await?.scan(ScanScope::All)?, unsent: None };
     let more = write_page(call, &mut cursor, size).await?;
     let id = if more { call.port.cursors.add(cursor, &call.port.config)? } else { new_id() };
     let column = |name| json!({"schemaName": null, "typeName": null, "fieldName": name, "fieldTypeName": null});
@@ -60,8 +61,15 @@ fn page_size(call: &Call<'_>) -> Fallible<usize> {
     size.try_into().ok().filter(|size| *size > 0).ok_or_else(|| Failure::new("pageSize has to be at least 1"))
 }
 
+/// A scan reads further ahead as it goes on, so those that fitted when they were opened could outgrow their memory.
+fn page_bytes(Port { config, cursors, .. }: &Port) -> usize {
+    let bytes = config.buffer_bytes / PAGES_PER_BUFFER;
+    if cursors.held_bytes() > config.cursor_bytes() / 2 { bytes.min(LEAN_PAGE_BYTES) } else { bytes }
+}
+
 /// Leaves the answer's object open. Returns whether there is another page.
 async fn write_page(call: &mut Call<'_>, cursor: &mut Cursor, size: usize) -> Fallible<bool> {
+    cursor.scan.limit_bytes(page_bytes(call.port));
     let page = match cursor.unsent.take() {
         Some(page) => page,
         None => cursor.scan.next_page(size).await?,

@@ -5,6 +5,7 @@
 //! its shape is refused, never rounded or cut.
 
 mod infer;
+mod join;
 mod objects;
 mod read;
 mod scalar;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 
 use firesteel_binary::BinaryType;
 
+pub(crate) use self::join::{End, join};
 pub(crate) use self::read::{Role, encode};
 pub(crate) use self::write::{Unwritable, write_key, write_value};
 

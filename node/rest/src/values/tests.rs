@@ -45,6 +45,10 @@ fn each_type_has_its_code_and_its_json() {
         ("timestamp", "2018-02-18 01:01:01", code::TIMESTAMP, "\"2018-02-18 01:01:01.0\""),
         ("timestamp", "1969-12-31 23:59:59.123456789", code::TIMESTAMP, "\"1969-12-31 23:59:59.123456789\""),
         ("timestamp", "2018-02-18T03:00:00.5+02:00", code::TIMESTAMP, "\"2018-02-18 01:00:00.5\""),
+        ("timestamp", "2018-02-18T10:00+09:00[Asia/Tokyo]", code::TIMESTAMP, "\"2018-02-18 01:00:00.0\""),
+        ("timestamp", "2018-02-18T10:00", code::TIMESTAMP, "\"2018-02-18 10:00:00.0\""),
+        ("timestamp", "9999-12-31T23:59:59Z", code::TIMESTAMP, "\"9999-12-31 23:59:59.0\""),
+        ("timestamp", "9999-12-31T20:00:00+02:00", code::TIMESTAMP, "\"9999-12-31 18:00:00.0\""),
         ("[B", "\"BAEC\"", code::BYTE_ARRAY, "\"BAEC\""),
         ("byte[]", "[4, 1, -1]", code::BYTE_ARRAY, "\"BAH/\""),
         ("[J", "[-9223372036854775808]", code::LONG_ARRAY, "[-9223372036854775808]"),
@@ -89,6 +93,7 @@ fn what_does_not_fit_is_refused_with_the_reason() {
         ("float", "1e39", "fits a float"),
         ("boolean", "yes", "true or false"),
         ("date", "2018-02-30", "a date"),
+        ("timestamp", "2018-02-18T10:00[Asia/Tokyo]", "a timestamp"),
         ("Person", "{name: 1}", "not valid JSON"),
         ("Person", "[1]", "an object of the type Person"),
         ("Person", "null", "cannot be null"),
@@ -160,6 +165,8 @@ fn keys_of_maps_become_strings_and_what_only_java_reads_is_an_error() {
         shown(Value::map(keys.map(|key| (key, Value::Null)).into())).unwrap(),
         r#"{"":null,"1":null,"[\"a\"]":null}"#
     );
+    let in_keys = (0..40).fold(Value::Int(1), |key, _| Value::map(vec![(key, Value::Null)]));
+    assert!(shown(in_keys).unwrap_err().contains("keys of maps may be nested at most"));
     let holding = |field| Value::object("T", vec![("part".into(), field)]);
     assert!(shown(holding(Value::Cycle(0))).unwrap_err().contains("for circular references"));
     assert!(

@@ -3,6 +3,8 @@
 use firesteel_binary::Value;
 use jiff::SignedDuration;
 use jiff::civil::{self, DateTime, Time};
+use jiff::fmt::temporal::Pieces;
+use jiff::tz::Offset;
 
 const EPOCH: DateTime = civil::datetime(1970, 1, 1, 0, 0, 0, 0);
 const NANOS_PER_MILLI: i128 = 1_000_000;
@@ -34,11 +36,15 @@ fn since_epoch(text: &str) -> Option<i128> {
     if let Ok(millis) = text.parse::<i64>() {
         return Some(i128::from(millis) * NANOS_PER_MILLI);
     }
-    if let Ok(instant) = text.parse::<jiff::Timestamp>() {
-        return Some(instant.as_nanosecond());
+    if let Some(civil) = FORMATS.iter().find_map(|format| DateTime::strptime(format, text).ok()) {
+        return Some(civil.duration_since(EPOCH).as_nanos());
     }
-    let civil = FORMATS.iter().find_map(|format| DateTime::strptime(format, text).ok()).or_else(|| text.parse().ok());
-    Some(civil?.duration_since(EPOCH).as_nanos())
+    // In pieces, since jiff's own instants end a day before the year 9999 does.
+    let pieces = Pieces::parse(text).ok()?;
+    // We have no table of zones, so a zone's name is good only beside its offset.
+    let offset = pieces.to_numeric_offset().or(pieces.time_zone_annotation().is_none().then_some(Offset::UTC))?;
+    let civil = pieces.date().to_datetime(pieces.time().unwrap_or(Time::midnight()));
+    Some((civil.duration_since(EPOCH) - SignedDuration::from_secs(offset.seconds().into())).as_nanos())
 }
 
 fn civil(millis: i64, nanos: i32) -> Option<DateTime> {

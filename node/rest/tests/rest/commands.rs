@@ -132,6 +132,10 @@ async fn check(command: Command, node: &support::Node, other: &support::Node) {
 
         Clear => {
             fails("", "cacheName").await;
+            for mistake in ["cacheName=default&key=b", "cacheName=default&k1=b"] {
+                fails(mistake, "takes no keys").await;
+            }
+            assert_eq!(stored("a").await, "old");
             assert_eq!([run("cacheName=default").await, stored("a").await], [json!(true), NULL]);
         }
         Size => assert_eq!(run("").await, 2),

@@ -139,3 +139,19 @@ async fn cursors_are_bounded_and_expire() {
     until(async || node.call(OPEN).await["successStatus"] == 0).await;
     node.fails(&fetch(&expired), "went unused").await;
 }
+
+#[tokio::test]
+async fn scans_take_less_at_once_when_their_memory_is_half_full() {
+    // Cursors have 8 MiB, and a page 512 KiB.
+    let node = Node::with(RestConfig { buffer_bytes: 32 << 20, ..small() }).await;
+    for key in 0..10 {
+        node.ok(&format!("cmd=put&keyType=int&key={key}&val={}", "v".repeat(100_000))).await;
+    }
+    let open = async |size: usize| node.ok(&format!("cmd=qryscanexe&pageSize={size}")).await;
+    let (first, length) = (open(1).await, |page: Value| page["items"].as_array().unwrap().len());
+    assert_eq!(length(open(100).await), 6);
+    for _ in 0..22 {
+        open(1).await;
+    }
+    assert_eq!(length(node.ok(&format!("cmd=qryfetch&pageSize=100&qryId={}", first["queryId"])).await), 3);
+}
