@@ -14,7 +14,7 @@ mod token;
 
 use std::time::Duration;
 
-use firesteel_grid::Grid;
+use firesteel_grid::{Error as GridError, Grid};
 use firesteel_metadata::Lifetime;
 use tokio::time::{Instant, sleep_until};
 
@@ -124,7 +124,15 @@ impl<'a> Lock<'a> {
 
     pub async fn holder(&self) -> Result<Option<Hold>, Error> {
         let Some(entry) = self.entry().await? else { return Ok(None) };
-        Ok(entry.get().await?.and_then(|record| record.hold()))
+        let mut found = entry.get().await?;
+        // An owner whose acquire got no answer must learn of its claim, or a second acquire would count as a reentry.
+        while let Some(claim) = found.take_if(|record| record.token.is_none()) {
+            found = match entry.grant(self.name, claim).await {
+                Err(Error::Grid(GridError::ReadOnly)) => None,
+                granted => granted?,
+            };
+        }
+        Ok(found.and_then(|record| record.hold()))
     }
 
     async fn change(
@@ -142,8 +150,11 @@ impl<'a> Lock<'a> {
         loop {
             let record = found.ok_or_else(free)?;
             let hold = record.hold().ok_or_else(free)?;
-            if hold.owner != owner || token.is_some_and(|token| token != hold.token) {
+            if hold.owner != owner {
                 return Err(not_held(format!("it is held by {:?}, with the token {}", hold.owner, hold.token)));
+            }
+            if let Some(token) = token.filter(|&token| token != hold.token) {
+                return Err(not_held(format!("the token {token} is not that of its present hold, {}", hold.token)));
             }
             let hold = change(hold);
             let next = (hold.holds > 0).then(|| record.with(&hold));

@@ -94,6 +94,22 @@ async fn racing_acquisitions_of_one_owner_are_all_counted() {
 }
 
 #[tokio::test]
+async fn an_acquire_that_was_cut_short_shows_as_a_hold() {
+    let nodes = start(1).await;
+    let grid = &nodes[0].grid;
+    take(&Lock::new(grid, "other").unwrap(), "b", LONG, AT_ONCE).await;
+    // The claim of "a" for 100 seconds, with no token yet.
+    let claim = vec![code::BYTE_ARRAY, 8, 0, 0, 0, 1, 7, 1, b'a', 0, 1, 100, 0];
+    let action = Action::Write { when: Condition::Absent, value: Some(claim.into()), want: Want::Applied };
+    let key = vec![code::STRING, 1, 0, 0, 0, b'l'].into();
+    locks_cache(grid).execute(KeyOp { key, action, expiry: None }).await.unwrap();
+    let lock = Lock::new(grid, "l").unwrap();
+    let hold = lock.holder().await.unwrap().unwrap();
+    assert_eq!((&*hold.owner, hold.holds), ("a", 1));
+    assert_eq!(lock.release("a", Some(hold.token)).await.unwrap(), 0);
+}
+
+#[tokio::test]
 async fn tokens_rise_past_a_clock_that_is_behind_and_past_a_counter_that_is() {
     let nodes = start(1).await;
     let lock = Lock::new(&nodes[0].grid, "l").unwrap();
