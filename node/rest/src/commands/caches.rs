@@ -108,7 +108,7 @@ fn describe(config: &CacheConfig) -> Value {
         let indexes = entity.indexes.iter().map(|index| {
             let fields: Vec<_> = index.fields.iter().map(|(field, _)| column(entity, field)).collect();
             // The flag is taken as Java means it.
-            let descending = index.fields.iter().filter(|(_, ascending)| !ascending);
+            let descending = index.fields.iter().filter(|(_, descends)| *descends);
             let descendings: Vec<_> = descending.map(|(field, _)| column(entity, field)).collect();
             json!({"name": index.name.as_deref().map(sql), "fields": fields, "descendings": descendings, "unique": false})
         });

@@ -153,7 +153,7 @@ async fn check(command: Command, node: &support::Node, other: &support::Node) {
                 "keyClasses": {"Person": "java.lang.Integer"},
                 "valClasses": {"Person": "a.Person"},
                 "fields": {"Person": {"ORGID": "java.lang.Long"}},
-                "indexes": {"Person": [{"name": "BY_ORG", "fields": ["ORGID"], "descendings": [], "unique": false}]},
+                "indexes": {"Person": [{"name": "BY_ORG", "fields": ["ORGID"], "descendings": ["ORGID"], "unique": false}]},
             });
             assert_eq!(run("cacheName=people").await, json!([expected]));
             assert!(run("").await.as_array().is_some_and(|all| all.len() > 1 && all.contains(&expected)));
