@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import tempfile
+import threading
 import unittest
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -140,13 +141,23 @@ class Multicast(Base):
 
     def test_a_founder_waits_for_a_node_that_it_hears_and_cannot_reach(self) -> None:
         self.enterContext(socket.create_server((BRIDGE, 47500)))
-        bystander, founder = self.bystander(), self.start(1)
+        packet, bystander, done = b"FSTL\x01\x8c\xb9\x09\0firesteel", self.bystander(), threading.Event()
+        bystander.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
         bystander.settimeout(DEADLINE_SECONDS)
-        packet, (sender, _) = bystander.recvfrom(2048)
-        self.assertEqual((packet, sender), (b"FSTL\x01\x8c\xb9\x09\0firesteel", "192.0.2.1"))
-        for noise in b"", b"\0\0GG", packet[:-1], b"FSTL" + b"\xff" * 9000, packet:
-            bystander.sendto(noise, GROUP)
-        founder.waits(f"{BRIDGE}:47500 is silent")
+
+        def announce() -> None:
+            """From before the founder starts, as a node would, so that nothing hangs on this test's pace."""
+            while not done.wait(0.1):
+                for noise in b"", b"\0\0GG", packet[:-1], b"FSTL" + b"\xff" * 9000, packet:
+                    bystander.sendto(noise, GROUP)
+
+        announcer = threading.Thread(target=announce)
+        announcer.start()
+        self.addCleanup(announcer.join)
+        self.addCleanup(done.set)
+        self.start(1).waits(f"{BRIDGE}:47500 is silent")
+        heard, (sender, _) = bystander.recvfrom(2048)
+        self.assertEqual((heard, sender), (packet, "192.0.2.1"))
 
     def test_nodes_on_loopback_meet_and_send_nothing_to_the_network(self) -> None:
         bystander = self.bystander()
@@ -176,9 +187,9 @@ class S3(Base):
     def tearDown(self) -> None:
         self.assertEqual([path for path, _ in self.storage.requests if path.startswith("/latest/")], [])
 
-    def start(self, n: int, keys: dict[str, str] = KEYS) -> Node:
+    def start(self, n: int, *more: str, keys: dict[str, str] = KEYS) -> Node:
         flags = [f"--consistent-id=n{n}", f"--host=127.0.1.{n}", f"--s3-discovery=s3://{self.bucket}/my grid"]
-        return self.launch([], f"127.0.1.{n}:9400", flags, self.storage.variables | keys)
+        return self.launch([], f"127.0.1.{n}:9400", [*flags, *more], self.storage.variables | keys)
 
     def age(self, key: str, seconds: int) -> None:
         """Writes an object as if that long ago."""
@@ -203,17 +214,26 @@ class S3(Base):
             node.process.send_signal(signal.SIGCONT)
         self.assertEqual(cluster_of(*nodes), cluster_id)
 
-    def test_a_silent_address_blocks_only_until_it_is_stale(self) -> None:
-        self.enterContext(socket.create_server(("127.0.1.9", 47500)))
-        silent, dead, foreign = (f"my grid/firesteel/{it}" for it in ("v1_127.0.1.9_47500", "v1_127.0.1.8_1", "notes"))
-        for key, seconds in (silent, 0), (dead, 7200), (foreign, 7200):
+    def test_a_silent_address_blocks_at_any_age_and_only_a_member_deletes_it(self) -> None:
+        listener = self.enterContext(socket.create_server(("127.0.1.9", 47500)))
+        silent, recent, foreign = (f"my grid/firesteel/{it}" for it in ("v1_127.0.1.9_47500", "v1_127.0.1.8_1", "x"))
+        for key, seconds in (silent, 7200), (recent, 70), (foreign, 7200):
             self.age(key, seconds)
         founder = self.start(1)
         founder.waits("127.0.1.9:47500 is silent")
-        self.age(silent, 70)
+        self.assertIn(silent, self.storage.keys(self.bucket))
+        listener.close()
         cluster_of(founder)
-        until("the dead registration is deleted", lambda: dead not in self.storage.keys(self.bucket))
-        self.assertLessEqual({silent, foreign}, set(self.storage.keys(self.bucket)))
+        until("the dead registration is deleted", lambda: silent not in self.storage.keys(self.bucket))
+        self.assertLessEqual({recent, foreign}, set(self.storage.keys(self.bucket)))
+
+    def test_a_node_that_stops_stays_registered_only_if_it_is_persistent(self) -> None:
+        folder = self.enterContext(tempfile.TemporaryDirectory())
+        for flags, left in ([], 0), (["--persistence", f"--data-dir={folder}"], 1):
+            node = self.start(1, *flags)
+            cluster_of(node)
+            node.process.terminate()
+            self.assertEqual((node.process.wait(DEADLINE_SECONDS), len(self.storage.keys(self.bucket))), (0, left))
 
     def test_a_node_says_why_the_bucket_fails_and_goes_on_once_it_works(self) -> None:
         self.storage.fault = lambda method, _: "403 Forbidden" if method == "PUT" else None

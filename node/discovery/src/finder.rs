@@ -13,17 +13,10 @@ use futures::future::BoxFuture;
 /// Where running nodes show their peer addresses.
 pub trait Directory: Send + Sync + 'static {
     /// The addresses that are worth a try. The list may lag.
-    fn list(&self) -> impl Future<Output = Result<Vec<Sighting>, String>> + Send;
+    fn list(&self) -> impl Future<Output = Result<Vec<SocketAddr>, String>> + Send;
 
     /// A list with every node that can show itself, taken after this node was shown; or why there is none yet.
-    fn census(&self) -> impl Future<Output = Result<Vec<Sighting>, String>> + Send;
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Sighting {
-    pub address: SocketAddr,
-    /// Its node stopped showing it long ago, so silence there is taken for a machine that is gone.
-    pub stale: bool,
+    fn census(&self) -> impl Future<Output = Result<Vec<SocketAddr>, String>> + Send;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,8 +46,8 @@ impl<D: Directory> Finder<D> {
         // The override waits for this too, or it would found before a running member could have been heard.
         let census = self.directory.census().await?;
         let answer = |address| survey.answers.iter().find(|(at, _)| *at == address).map(|(_, answer)| answer);
-        if let Some(new) = census.iter().find(|sighting| answer(sighting.address).is_none()) {
-            return Err(format!("{} has just appeared, and has not been asked yet", new.address));
+        if let Some(new) = census.iter().find(|address| answer(**address).is_none()) {
+            return Err(format!("{new} has just appeared, and has not been asked yet"));
         }
         if self.founder == Founder::ThisNode {
             return Ok(());
@@ -64,10 +57,9 @@ impl<D: Directory> Finder<D> {
             Some(seeds) => seeds.resolve_all().await.map_err(way_out)?,
             None => Vec::new(),
         };
-        let is_excused = |address| census.contains(&Sighting { address, stale: true }) && !seeds.contains(&address);
         for &address in seeds.iter().chain(survey.answers.iter().map(|(address, _)| address)) {
             match answer(address) {
-                Some(Answer::Silent) | None if !is_excused(address) => {
+                Some(Answer::Silent) | None => {
                     return Err(way_out(format!("{address} is silent and may hold a cluster")));
                 }
                 Some(Answer::NoCluster { consistent_id, .. }) if *consistent_id == candidate.consistent_id => {
@@ -88,7 +80,7 @@ impl<D: Directory> Discovery for Finder<D> {
                 None => Vec::new(),
             };
             match self.directory.list().await {
-                Ok(sightings) => addresses.extend(sightings.iter().map(|sighting| sighting.address)),
+                Ok(shown) => addresses.extend(shown),
                 Err(cause) if addresses.is_empty() => return Err(DiscoveryError(cause)),
                 // A seed may still lead to the cluster. If none does, `may_found` gives the cause.
                 Err(_) => {}
@@ -120,7 +112,7 @@ mod tests {
 
     use super::*;
 
-    type Fixed = Result<Vec<Sighting>, String>;
+    type Fixed = Result<Vec<SocketAddr>, String>;
 
     impl Directory for Fixed {
         async fn list(&self) -> Self {
@@ -136,10 +128,8 @@ mod tests {
         ([127, 0, 0, 1], port).into()
     }
 
-    /// Port 1 and 2 are fresh, and 3 is stale.
     fn finder(founder: Founder) -> Finder<Fixed> {
-        let directory = Ok((1..=3).map(|port| Sighting { address: at(port), stale: port == 3 }).collect());
-        Finder { directory, seeds: None, founder }
+        Finder { directory: Ok((1..=3).map(at).collect()), seeds: None, founder }
     }
 
     fn starting(id: &str) -> Answer {
@@ -161,7 +151,6 @@ mod tests {
         let named = finder(Founder::Named("a".into()));
         for (answers, expected) in [
             (&[Myself, starting("b"), Refused][..], "none"),
-            (&[Myself, Refused, Silent], "none"),
             (&[Myself, Silent, Refused], "127.0.0.1:2 is silent"),
             (&[Myself, Refused], "127.0.0.1:3 has just appeared"),
             // A peer that only the folder records.
@@ -176,9 +165,9 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_silent_seed_blocks_though_its_registration_is_stale() {
-        let seeded = Finder { seeds: "127.0.0.1:3".parse().ok(), ..finder(Founder::Named("a".into())) };
-        assert!(objection(&seeded, &[Myself, Refused, Silent]).await.starts_with("127.0.0.1:3 is silent"));
+    async fn a_seed_that_has_not_answered_blocks_too() {
+        let seeded = Finder { seeds: "127.0.0.1:4".parse().ok(), ..finder(Founder::Named("a".into())) };
+        assert!(objection(&seeded, &[Myself, Refused, Refused]).await.starts_with("127.0.0.1:4 is silent"));
     }
 
     #[tokio::test]

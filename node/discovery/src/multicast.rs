@@ -15,7 +15,7 @@ use tokio::net::UdpSocket;
 use tokio::time::{Instant, sleep};
 
 use crate::packet::{MAX_NAME_BYTES, Packet};
-use crate::{Background, Directory, MAX_ADDRESSES, Sighting};
+use crate::{Background, Directory, MAX_ADDRESSES};
 
 const PERIOD: Duration = Duration::from_millis(500);
 /// A census needs this many of our own packets to have come back. That proves that we can hear, and unlike a clock it
@@ -127,15 +127,15 @@ impl Heard {
 }
 
 impl Directory for Multicast {
-    async fn list(&self) -> Result<Vec<Sighting>, String> {
+    async fn list(&self) -> Result<Vec<SocketAddr>, String> {
         let heard = self.heard.lock();
         match &heard.failure {
             Some(cause) => Err(format!("cannot send to the multicast group {}: {cause}", self.group)),
-            None => Ok(heard.at.keys().map(|&address| Sighting { address, stale: false }).collect()),
+            None => Ok(heard.at.keys().copied().collect()),
         }
     }
 
-    async fn census(&self) -> Result<Vec<Sighting>, String> {
+    async fn census(&self) -> Result<Vec<SocketAddr>, String> {
         let (echoes, group) = (self.heard.lock().echoes, self.group);
         match self.list().await? {
             _ if echoes < ECHOES => Err(format!(

@@ -1,6 +1,7 @@
 //! Every node rewrites its [`registration`] in a bucket, for as long as it runs, and lists the others'.
 //!
-//! A registration's age is measured against our own, so only S3's clock counts.
+//! No age excuses a registration's silence, since a member may be frozen or cut off for any time. Only its own node, or
+//! a member of a running cluster, removes one. Its age is measured against our own, so only S3's clock counts.
 
 use std::cmp::Reverse;
 use std::net::SocketAddr;
@@ -17,12 +18,10 @@ use object_store::{ObjectStore, ObjectStoreExt, PutPayload};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Background, Directory, MAX_ADDRESSES, Sighting, registration};
+use crate::{Background, Directory, MAX_ADDRESSES, registration};
 
 const RENEWAL_PERIOD: Duration = Duration::from_secs(10);
-/// Six renewals missed. Such an address is still tried, but its silence no longer blocks a founding.
-const STALE_SECONDS: i64 = 60;
-/// After this a registration is deleted by the next node that starts. A node that lives writes it anew.
+/// After this a registration is deleted by the next node that joins. A node that lives writes it anew.
 const DEAD_SECONDS: i64 = 3600;
 /// A search asks several times a second, and requests cost money.
 const LISTING_LIFE: Duration = Duration::from_secs(1);
@@ -37,7 +36,11 @@ pub struct S3 {
     _renewals: Background,
 }
 
-type Listing = Result<Vec<Sighting>, String>;
+type Listing = Result<Vec<SocketAddr>, String>;
+
+/// For the node to say when it has joined, and when it has left.
+#[derive(Clone)]
+pub struct Registration(Arc<Folder>);
 
 /// Where one cluster's nodes register.
 struct Folder {
@@ -46,6 +49,8 @@ struct Folder {
     path: Path,
     own: Path,
     has_registered: AtomicBool,
+    /// Held for each write, so that none overtakes the withdrawal.
+    is_withdrawn: Mutex<bool>,
 }
 
 struct Registered {
@@ -69,13 +74,39 @@ impl S3 {
         let store = access.open_without_retries(bucket).map_err(DiscoveryError::new)?;
         let path = Path::parse(prefix).map_err(DiscoveryError::new)?.join(cluster_name);
         let own = path.clone().join(registration::name(peer));
-        let folder = Arc::new(Folder { store, location, path, own, has_registered: false.into() });
+        let folder =
+            Arc::new(Folder { store, location, path, own, has_registered: false.into(), is_withdrawn: false.into() });
         Ok(Self { _renewals: Background::spawn(renew(folder.clone())), folder, latest: Mutex::default() })
+    }
+
+    pub fn registration(&self) -> Registration {
+        Registration(self.folder.clone())
+    }
+}
+
+impl Registration {
+    /// Deletes the registrations of nodes long dead. Only a member may: to a founder each could be of a cluster.
+    pub async fn sweep(&self) {
+        if let Err(cause) = self.0.sweep().await {
+            tracing::warn!("{cause}");
+        }
+    }
+
+    /// For a node that has left and holds nothing, so that a machine that is then switched off blocks no founding.
+    pub async fn withdraw(&self) {
+        let folder = &self.0;
+        let withdrawal = async {
+            *folder.is_withdrawn.lock().await = true;
+            folder.store.delete(&folder.own).await
+        };
+        if let Err(cause) = folder.call("delete this node's registration", withdrawal).await {
+            tracing::warn!("{cause}");
+        }
     }
 }
 
 async fn renew(folder: Arc<Folder>) {
-    let (mut is_failing, mut has_swept) = (false, false);
+    let mut is_failing = false;
     loop {
         let renewed = folder.register().await;
         match &renewed {
@@ -84,14 +115,6 @@ async fn renew(folder: Arc<Folder>) {
             _ => {}
         }
         is_failing = renewed.is_err();
-        if !is_failing && !std::mem::replace(&mut has_swept, true) {
-            // Bounded, so that tidying never lets our own registration go stale.
-            let swept = timeout(RENEWAL_PERIOD, folder.sweep()).await;
-            has_swept = swept.is_ok();
-            if let Ok(Err(cause)) = swept {
-                tracing::warn!("{cause}");
-            }
-        }
         sleep(RENEWAL_PERIOD).await;
     }
 }
@@ -107,8 +130,11 @@ impl Folder {
     }
 
     async fn register(&self) -> Result<(), String> {
-        self.call("register", self.store.put(&self.own, PutPayload::new())).await?;
-        self.has_registered.store(true, Ordering::Relaxed);
+        let is_withdrawn = self.is_withdrawn.lock().await;
+        if !*is_withdrawn {
+            self.call("register", self.store.put(&self.own, PutPayload::new())).await?;
+            self.has_registered.store(true, Ordering::Relaxed);
+        }
         Ok(())
     }
 
@@ -135,22 +161,22 @@ impl Folder {
         Ok(registered.collect())
     }
 
-    async fn sightings(&self) -> Listing {
-        let sighting = |it: Registered| Sighting { address: it.address, stale: it.age_seconds > STALE_SECONDS };
-        let mut sightings: Vec<_> = self.registered().await?.into_iter().map(sighting).collect();
-        if sightings.get(MAX_ADDRESSES).is_some_and(|left_out| !left_out.stale) {
-            return Err(format!("over {MAX_ADDRESSES} nodes are registered in {}", self.location));
-        }
-        sightings.truncate(MAX_ADDRESSES);
-        Ok(sightings)
+    async fn addresses(&self) -> Listing {
+        Ok(self.registered().await?.iter().map(|it| it.address).collect())
     }
 
     async fn sweep(&self) -> Result<(), String> {
+        self.register().await?;
         for dead in self.registered().await?.iter().filter(|it| it.age_seconds > DEAD_SECONDS) {
             self.call("delete an old registration", self.store.delete(&dead.path)).await?;
         }
         Ok(())
     }
+}
+
+fn youngest(mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    addresses.truncate(MAX_ADDRESSES);
+    addresses
 }
 
 /// An error without what changes from one request to the next, since the search logs every reason that is new.
@@ -174,7 +200,7 @@ impl Directory for S3 {
             if !self.folder.has_registered.load(Ordering::Relaxed) {
                 self.folder.register().await?;
             }
-            self.folder.sightings().await
+            self.folder.addresses().await.map(youngest)
         };
         let listing = listing.await;
         latest.insert((Instant::now(), listing)).1.clone()
@@ -182,8 +208,12 @@ impl Directory for S3 {
 
     async fn census(&self) -> Listing {
         self.folder.register().await?;
-        let census = self.folder.sightings().await?;
-        *self.latest.lock().await = Some((Instant::now(), Ok(census.clone())));
+        let census = self.folder.addresses().await?;
+        *self.latest.lock().await = Some((Instant::now(), Ok(youngest(census.clone()))));
+        if census.len() > MAX_ADDRESSES {
+            let location = &self.folder.location;
+            return Err(format!("over {MAX_ADDRESSES} nodes are registered in {location}; delete those that are gone"));
+        }
         Ok(census)
     }
 }

@@ -124,18 +124,20 @@ async fn take_part(
         event_bytes: budget.event_bytes,
         rebalance_bytes_per_second: config.rebalance_bytes_per_second,
     };
+    let (discovery, listing) = discovery::start(config, advertised.peer, &seed_list(config, advertised.peer)).await?;
     let cluster = Cluster::new(ClusterConfig {
         consistent_id: consistent_id.clone(),
         zone: config.zone.clone(),
         data_dir: config.data_dir.clone(),
         listener: peer.into_std()?,
-        discovery: discovery::start(config, advertised.peer, &seed_list(config, advertised.peer)).await?,
+        discovery,
         addresses: advertised,
         cluster_name: config.cluster_name.clone(),
         founding: config.founding(),
         regions: grid_config.region_kinds(),
         data_of: grid_config.data_of(),
     })?;
+    listing.tidy_once_joined(&cluster);
     let grid = Grid::start(cluster.clone(), grid_config)?;
     let registry = prometheus::Registry::new();
     let (phase, phase_seen) = watch::channel(Phase::Joining);
@@ -154,7 +156,10 @@ async fn take_part(
     tokio::select! {
         failure = cluster.failed() => Err(failure.into()),
         failure = grid.failed() => Err(failure.into()),
-        served = serve(config, &grid, clients, &phase, stop) => served,
+        served = serve(config, &grid, clients, &phase, stop) => {
+            listing.withdraw(config).await;
+            served
+        }
     }
 }
 
