@@ -82,12 +82,12 @@ fn files_of_properties_and_the_environment_rank_as_their_configurer_says() {
 #[test]
 fn profiles_aliases_and_later_files_decide_which_bean_counts() {
     let main = beans(
-        "<import resource='../shared/a.xml'/> <alias name='id' alias='other'/>
+        "<import resource='../common/a.xml'/> <alias name='id' alias='other'/>
          <bean class='@IgniteConfiguration' p:consistentId-ref='other'/>
          <beans profile='test,!live'><bean id='id' class='java.lang.String' c:_0='testing'/></beans>",
     );
     let imported = beans("<bean name='id;more' class='java.util.UUID' factory-method='fromString' c:_0='imported'/>");
-    let files = [("etc/node/node.xml", main.as_str()), ("etc/shared/a.xml", imported.as_str())];
+    let files = [("etc/node/node.xml", main.as_str()), ("etc/common/a.xml", imported.as_str())];
     assert_eq!(settings(&load_all(&files, &[]).unwrap()), "consistentId=testing");
     let live = load_all(&files, &[("SPRING_PROFILES_ACTIVE", "live")]).unwrap();
     assert_eq!(settings(&live), "consistentId=imported");
