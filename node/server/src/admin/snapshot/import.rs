@@ -1,4 +1,4 @@
-//! The node's side of an import, where that differs from a [restore](super::restore).
+//! The node's side of an import, where that differs from a [`restore`].
 
 use std::sync::Arc;
 
