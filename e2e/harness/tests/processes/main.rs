@@ -87,13 +87,16 @@ async fn cluster_with(size: usize, flags: &[&str]) -> Result<Cluster> {
 async fn drain_and_kill(cluster: &mut Cluster, node: usize) -> Result<()> {
     let name = cluster[node].name().to_owned();
     cluster.admin(node).change_baseline(BaselineChange::Remove, vec![name.clone()]).await?;
-    wait::until("the node is safe to remove", async || {
+    let is_persistent = wait::until("the node is safe to remove", async || {
         let status = cluster.admin(node).status().await?;
         ensure!(status.node(&name).is_some_and(|node| node.safe_to_remove), "{status:#?}");
-        Ok(())
+        Ok(status.persistent)
     })
     .await?;
-    assert_eq!(cluster.metrics(node).await?.sum(metrics::ENTRIES, &[])?, 0);
+    // Copies on disk are deleted in the background.
+    if !is_persistent {
+        assert_eq!(cluster.metrics(node).await?.sum(metrics::ENTRIES, &[])?, 0);
+    }
     cluster[node].kill()?;
     cluster.settled().await.map(drop)
 }
