@@ -85,9 +85,10 @@ impl<'a, F: FnMut(Mention)> Walk<'a, F> {
                 reader.take(if code == code::CLASS { 0 } else { 4 })?;
             }
             code::PROXY => {
-                for _ in 0..reader.u8().and_then(|_| reader.count())? {
-                    self.mention(type_reference(reader)?, 0);
-                }
+                // None counts unless all can be read, since the same bytes are otherwise searched as raw data.
+                let count = reader.u8().and_then(|_| reader.count())?;
+                let ids = (0..count).map(|_| type_reference(reader)).collect::<Result<Vec<_>, _>>()?;
+                ids.into_iter().for_each(|id| self.mention(id, 0));
             }
             _ => reader.value().map(drop)?,
         }
@@ -194,6 +195,13 @@ pub(crate) mod tests {
         let exact = exact.map(|(id, variant)| Mention::Type { id, variant });
         let expected = [&exact[..], &[Mention::GuessedType(1008), Mention::GuessedClass(1006)]].concat();
         assert_eq!(found(&object(1001, &fields.concat(), &raw)), expected);
+    }
+
+    #[test]
+    fn a_proxy_that_is_cut_short_names_no_type() {
+        let types = [1001, 1002].map(|id| Mention::Type { id, variant: 0 });
+        assert_eq!(found(&coded(code::PROXY, &[2, 1001, 1002])), types);
+        assert_eq!(found(&coded(code::PROXY, &[3, 1001, 1002])), []);
     }
 
     #[test]
