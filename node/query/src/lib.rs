@@ -1,0 +1,1 @@
+//! What connectors ask of SQL, and what they get.
