@@ -1,1 +1,1 @@
-//! SQL on DataFusion.
+//! SQL over the grid.

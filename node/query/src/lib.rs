@@ -1,1 +1,0 @@
-//! What connectors ask of SQL, and what they get.

@@ -1,0 +1,1 @@
+//! Ignite's SQL, parsed.

@@ -1,0 +1,1 @@
+//! Running a logical plan across the nodes.

@@ -1,0 +1,1 @@
+//! Indexes, and the look-ups that need no plan.

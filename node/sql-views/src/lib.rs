@@ -1,0 +1,1 @@
+//! The SYS and INFORMATION_SCHEMA views.
