@@ -162,5 +162,6 @@ async fn start_node() -> Arc<Port> {
     });
     let grid = Grid::start(cluster.expect("no cluster"), GridConfig::default()).expect("it has no disk");
     grid.cluster().joined().await;
-    ThinServer::new(grid, ThinConfig::default(), &prometheus::Registry::new()).expect("the registry is new").port
+    let (sql, registry) = (Arc::new(firesteel_sql_api::echo::Echo), prometheus::Registry::new());
+    ThinServer::new(grid, sql, ThinConfig::default(), &registry).expect("the registry is new").port
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use firesteel_grid::Grid;
+use firesteel_sql_api::Sql;
 use nix::sys::resource::{Resource, getrlimit};
 use prometheus::Registry;
 use socket2::{SockRef, TcpKeepalive};
@@ -43,6 +44,7 @@ pub struct ThinServer {
 /// What all connections share.
 pub(crate) struct Port {
     pub grid: Grid,
+    pub sql: Arc<dyn Sql>,
     pub config: ThinConfig,
     pub budget: Arc<Budget>,
     pub metrics: Metrics,
@@ -51,7 +53,12 @@ pub(crate) struct Port {
 
 impl ThinServer {
     /// Registers the `firesteel_client_*` metrics.
-    pub fn new(grid: Grid, mut config: ThinConfig, registry: &Registry) -> Result<Self, prometheus::Error> {
+    pub fn new(
+        grid: Grid,
+        sql: Arc<dyn Sql>,
+        mut config: ThinConfig,
+        registry: &Registry,
+    ) -> Result<Self, prometheus::Error> {
         let budget = Arc::new(Budget::new(config.buffer_bytes, config.transaction_bytes));
         config.max_connections = config.max_connections.min(config.buffer_bytes / CONNECTION_BYTES);
         // Clients that took the last open file would keep the node from its peers and its disk.
@@ -63,7 +70,7 @@ impl ThinServer {
             config.max_connections = connections;
         }
         let metrics = Metrics::register(registry, "thin", thin::Op::NAMES, budget.clone())?;
-        Ok(Self { port: Arc::new(Port { grid, config, budget, metrics, departures: Departures::default() }) })
+        Ok(Self { port: Arc::new(Port { grid, sql, config, budget, metrics, departures: Departures::default() }) })
     }
 
     /// Serves until `stop` resolves. Then it accepts and reads no more, answers the requests that it has read, within

@@ -4,6 +4,8 @@
 //! cells are Ignite's binary values. Dropping a future cancels its statement, and dropping a [`Cursor`] ends its query.
 
 mod answer;
+#[doc(hidden)]
+pub mod echo;
 mod error;
 mod request;
 mod types;

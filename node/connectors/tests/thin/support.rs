@@ -74,7 +74,9 @@ impl Node {
             data_of: None,
         });
         let (grid, registry) = (Grid::start(cluster.unwrap(), grid).unwrap(), Registry::new());
-        let server = ThinServer::new(grid.clone(), config, &registry).unwrap();
+        let server =
+            ThinServer::new(grid.clone(), std::sync::Arc::new(firesteel_sql_api::echo::Echo), config, &registry)
+                .unwrap();
         let (stop, stopped) = oneshot::channel();
         let serving = tokio::spawn(server.serve(clients, async { drop(stopped.await) }));
         Self { grid, address, stop, serving, registry }
