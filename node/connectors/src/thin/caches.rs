@@ -64,9 +64,13 @@ async fn create_checked(grid: &Grid, config: CacheConfig, if_exists: IfExists) -
 }
 
 pub(super) async fn configuration(grid: &Grid, version: Version, body: &mut Reader<'_>) -> Answer {
-    let cache = named_in(grid, body).await?;
+    let id = CacheHeader::read(body)?.cache_id;
+    find(grid, id).await?;
     require_active(grid)?;
-    Ok(Reply::encode(|out| cache_config::write(out, cache.config(), version)))
+    // A handle may have the entities of before an ALTER TABLE.
+    let metadata = grid.metadata();
+    let cache = metadata.caches.get(&id).ok_or(Error::NoSuchCache(id))?;
+    Ok(Reply::encode(|out| cache_config::write(out, &cache.config, version)))
 }
 
 /// The only request whose cache id comes without flags.

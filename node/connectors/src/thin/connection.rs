@@ -12,6 +12,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, Sleep, sleep};
 use tracing::warn;
 
+use super::exchange::Exchange;
 use super::inbox::{BrokenFraming, Inbox};
 use super::protocol::Protocol;
 use super::requests::Requests;
@@ -30,7 +31,7 @@ pub(crate) enum Ending {
     /// The client stopped sending or the server is stopping, and every request that was read has been answered.
     #[error("all its requests are answered")]
     Finished,
-    #[error("it stopped sending, and its last requests still wait for locks")]
+    #[error("it stopped sending, and its last requests still wait for locks or SQL")]
     Forsaken,
     #[error("a continuous query of its has lost events")]
     EventsLost,
@@ -58,14 +59,28 @@ where
     S: AsyncRead + AsyncWrite + Unpin,
 {
     let session = Session::new(port, protocol);
+    run(Requests::new(&session), client, stream, winding_down).await
+}
+
+/// The same for any protocol.
+pub(crate) async fn run<S>(
+    requests: impl Exchange,
+    client: SocketAddr,
+    stream: S,
+    winding_down: oneshot::Receiver<()>,
+) -> Ending
+where
+    S: AsyncRead + AsyncWrite + Unpin,
+{
+    let port = requests.port();
     let mut connection = Connection {
         client,
         stream,
         inbox: Inbox::new(&port.budget, port.config.max_request_bytes),
         input: Input::Open(winding_down),
+        has_left: false,
         backlog: Backlog::Taken,
         received: Instant::now(),
-        requests: Requests::new(&session),
         upkeep: None,
         quiet_for: Duration::ZERO,
         forsaken_for: Duration::ZERO,
@@ -76,6 +91,7 @@ where
         }),
         debt: None,
         bytes_since_yield: 0,
+        requests,
     };
     loop {
         if let Err(ending) = poll_fn(|cx| connection.poll_turns(cx)).await {
@@ -99,15 +115,17 @@ enum Backlog {
     Waiting,
 }
 
-struct Connection<'a, S> {
+struct Connection<E, S> {
     client: SocketAddr,
     stream: S,
     inbox: Inbox,
     input: Input,
+    /// Whether it was the client that closed the input.
+    has_left: bool,
     backlog: Backlog,
     /// When the socket was last read.
     received: Instant,
-    requests: Requests<'a>,
+    requests: E,
     upkeep: Option<Pin<Box<Sleep>>>,
     /// How long no byte has moved, to within a period of upkeep.
     quiet_for: Duration,
@@ -143,7 +161,7 @@ impl Debt {
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
+impl<E: Exchange, S: AsyncRead + AsyncWrite + Unpin> Connection<E, S> {
     /// Takes turns until there is nothing to do (`Pending`), it is time to yield (`Ok`), or the connection ends.
     fn poll_turns(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
         self.bytes_since_yield = 0;
@@ -176,7 +194,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
             && matches!(self.input, Input::Open(_))
         {
             warn!(client = %self.client, reason, "closing a client connection whose continuous query has lost events");
-            self.requests.session.port.metrics.count_dropped(Dropped::EventsLost);
+            self.requests.port().metrics.count_dropped(Dropped::EventsLost);
             self.input = Input::Closed(Ending::EventsLost);
         }
         if matches!(self.input, Input::Closed(_)) && self.backlog == Backlog::Taken {
@@ -209,8 +227,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         self.requests.collect(cx);
         self.wind_down_if_due();
         let mut written = 0;
-        if self.requests.outbox.unsent_bytes() > 0
-            && let Poll::Ready(result) = self.requests.outbox.poll_send(cx, &mut self.stream)
+        if self.requests.outbox().unsent_bytes() > 0
+            && let Poll::Ready(result) = self.requests.outbox().poll_send(cx, &mut self.stream)
         {
             written = result?;
         }
@@ -238,7 +256,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
         }
         let Poll::Ready(read) = self.inbox.poll_fill(cx, &mut self.stream)? else { return Ok(0) };
         if read == 0 {
-            self.input = Input::Closed(Ending::Finished);
+            (self.input, self.has_left) = (Input::Closed(Ending::Finished), true);
         } else {
             (self.backlog, self.received) = (Backlog::Waiting, Instant::now());
         }
@@ -246,24 +264,18 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     }
 
     fn start_requests(&mut self) {
-        // Taken after the read, so that a lease which holds at this moment holds for every request that the read brought.
-        let now = self.requests.begin_batch();
-        while self.requests.has_room() {
-            match self.inbox.next() {
-                Ok(Some(request)) => self.requests.start(request, self.received, now),
-                Ok(None) => return self.backlog = Backlog::Taken,
-                Err(BrokenFraming(length)) => {
-                    self.input = Input::Closed(Ending::BrokenFraming(length));
-                    return self.backlog = Backlog::Taken;
-                }
-            }
+        match self.requests.start_from(&mut self.inbox, self.received) {
+            Ok(false) => return,
+            Ok(true) => {}
+            Err(BrokenFraming(length)) => self.input = Input::Closed(Ending::BrokenFraming(length)),
         }
+        self.backlog = Backlog::Taken;
     }
 
     /// Shrinks the buffers and watches for a stall, on a timer that runs only while there is a reason.
     fn poll_upkeep(&mut self, cx: &mut Context) -> Result<(), Ending> {
         loop {
-            let awaits_client = self.requests.outbox.unsent_bytes() > 0
+            let awaits_client = self.requests.outbox().unsent_bytes() > 0
                 || (matches!(self.input, Input::Open(_))
                     && self.backlog == Backlog::Taken
                     && self.inbox.is_mid_request());
@@ -283,11 +295,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     }
 
     fn check_patience(&mut self, awaits_client: bool) -> Result<(), Ending> {
-        let config = &self.requests.session.port.config;
-        let is_forsaken = matches!(self.input, Input::Closed(_)) && self.requests.only_wait_for_locks();
+        let config = &self.requests.port().config;
+        let is_forsaken = matches!(self.input, Input::Closed(_)) && self.requests.may_be_forsaken();
         self.forsaken_for = if is_forsaken { self.forsaken_for + UPKEEP_PERIOD } else { Duration::ZERO };
+        // A lock is waited for at no cost, but a query works for nobody.
+        let patience =
+            if self.has_left && self.requests.only_run_queries() { UPKEEP_PERIOD } else { config.drain_timeout };
         match self.input {
-            _ if self.forsaken_for > config.drain_timeout => Err(Ending::Forsaken),
+            _ if self.forsaken_for > patience => Err(Ending::Forsaken),
             _ if !awaits_client => Ok(()),
             Input::Closed(Ending::EventsLost) if self.quiet_for >= config.hoarding_timeout => Err(Ending::EventsLost),
             _ if self.quiet_for >= config.stall_timeout => Err(Ending::Stalled(config.stall_timeout)),
@@ -298,7 +313,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<'_, S> {
     /// A client that moves a byte now and then never stalls, so while others wait it is held to moving all that was
     /// waiting for it. If they merely go slower for want of its memory, it only has to move.
     fn next_debt(&self) -> Result<Option<Debt>, Ending> {
-        let Session { port: Port { config, budget, .. }, waiters, .. } = self.requests.session;
+        let (Port { config, budget, .. }, waiters) = (self.requests.port(), self.requests.waiters());
         let grants = || self.inbox.grants().chain(self.requests.grants());
         if self.quiet_for > config.hoarding_timeout && grants().any(Grant::is_wanted) {
             return Err(Ending::Hoarding(self.quiet_for));

@@ -5,6 +5,9 @@ use firesteel_metadata::MAX_NAME_BYTES;
 
 use crate::budget::NeverFits;
 
+/// As much of an SQL error as is sent. It may repeat the client's text, and an error gets no grant.
+const MAX_SQL_MESSAGE_BYTES: usize = 2 << 10;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Status {
     Failed = 1,
@@ -21,7 +24,7 @@ pub(crate) enum Status {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Failure {
+pub(crate) struct Failure {
     pub status: Status,
     pub message: Box<str>,
 }
@@ -67,6 +70,14 @@ impl From<NeverFits> for Failure {
     #[cold]
     fn from(error: NeverFits) -> Self {
         Self::invalid(error.to_string())
+    }
+}
+
+impl From<firesteel_sql_api::Error> for Failure {
+    #[cold]
+    fn from(firesteel_sql_api::Error { kind, message }: firesteel_sql_api::Error) -> Self {
+        let message = &message[..message.floor_char_boundary(MAX_SQL_MESSAGE_BYTES)];
+        Self::new(Status::Failed, format!("{}: {message}", kind.sql_state()))
     }
 }
 

@@ -98,7 +98,7 @@ pub(super) fn read_list<'a, T>(
 }
 
 /// A part of `request`, shared with it where possible.
-pub(super) fn share(request: &Bytes, part: Cow<[u8]>) -> Bytes {
+pub(crate) fn share(request: &Bytes, part: Cow<[u8]>) -> Bytes {
     match part {
         Cow::Borrowed(part) => request.slice_ref(part),
         Cow::Owned(part) => part.into(),

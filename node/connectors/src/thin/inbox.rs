@@ -11,6 +11,8 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
+use super::failure::Failure;
+use crate::ThinConfig;
 use crate::budget::{Budget, Grant, Pool};
 
 /// A frame's length, which does not count itself.
@@ -30,18 +32,33 @@ pub(super) struct Request<'a> {
     pub grant: Option<Grant>,
 }
 
+/// A request of any protocol, with a head that is kept even if the request is too large.
+pub(crate) struct Frame<'a, const HEAD: usize> {
+    pub head: [u8; HEAD],
+    pub body: Result<&'a [u8], TooLarge>,
+    pub grant: Option<Grant>,
+}
+
 /// A request whose body is being thrown away.
 #[derive(Clone, Copy)]
-pub(super) struct TooLarge {
+pub(crate) struct TooLarge {
     pub bytes: usize,
     pub limit: usize,
 }
 
-/// A frame length that leaves no room for a request id. There is nobody to answer, and no next frame to trust.
-#[derive(Debug, PartialEq, Eq)]
-pub(super) struct BrokenFraming(pub i32);
+impl TooLarge {
+    pub fn refusal(self, config: &ThinConfig) -> Failure {
+        let Self { bytes, limit } = self;
+        let cause = if limit < config.max_request_bytes { ", as this node has little memory" } else { "" };
+        Failure::invalid(format!("The request has {bytes} bytes; the limit is {limit}{cause}"))
+    }
+}
 
-pub(super) struct Inbox {
+/// A frame length that leaves no room for a head. There is nobody to answer, and no next frame to trust.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct BrokenFraming(pub i32);
+
+pub(crate) struct Inbox {
     buffer: Vec<u8>,
     /// Where the next request starts.
     start: usize,
@@ -149,26 +166,35 @@ impl Inbox {
 
     /// The next request, if all of it has arrived.
     #[inline]
-    pub fn next(&mut self) -> Result<Option<Request<'_>>, BrokenFraming> {
+    pub(super) fn next(&mut self) -> Result<Option<Request<'_>>, BrokenFraming> {
+        Ok(self.next_frame::<HEAD_BYTES>()?.map(|Frame { head: [low, high, id @ ..], body, grant }| Request {
+            code: i16::from_le_bytes([low, high]),
+            id: i64::from_le_bytes(id),
+            body,
+            grant,
+        }))
+    }
+
+    #[inline]
+    pub fn next_frame<const HEAD: usize>(&mut self) -> Result<Option<Frame<'_, HEAD>>, BrokenFraming> {
         let Some((length, frame)) = self.buffer[self.start..].split_first_chunk() else { return Ok(None) };
         let claimed = i32::from_le_bytes(*length);
-        let length = usize::try_from(claimed).ok().filter(|&length| length >= HEAD_BYTES);
+        let length = usize::try_from(claimed).ok().filter(|&length| length >= HEAD);
         let length = length.ok_or(BrokenFraming(claimed))?;
-        let Some(&[low, high, ref id @ ..]) = frame.first_chunk::<HEAD_BYTES>() else { return Ok(None) };
-        let (code, id) = (i16::from_le_bytes([low, high]), i64::from_le_bytes(*id));
+        let Some(&head) = frame.first_chunk() else { return Ok(None) };
         if length > self.max_request_bytes {
             self.to_discard = LENGTH_BYTES + length;
             self.discard();
             let body = Err(TooLarge { bytes: length, limit: self.max_request_bytes });
-            return Ok(Some(Request { code, id, body, grant: None }));
+            return Ok(Some(Frame { head, body, grant: None }));
         }
         if frame.len() < length {
             return Ok(None);
         }
-        let body = self.start + LENGTH_BYTES + HEAD_BYTES;
+        let body = self.start + LENGTH_BYTES + HEAD;
         self.start += LENGTH_BYTES + length;
         let grant = if matches!(self.large, Large::None) { None } else { self.take_large() };
-        Ok(Some(Request { code, id, body: Ok(&self.buffer[body..self.start]), grant }))
+        Ok(Some(Frame { head, body: Ok(&self.buffer[body..self.start]), grant }))
     }
 
     #[cold]

@@ -1,4 +1,4 @@
-//! Requests that may wait for a lock, and so for a client, without limit.
+//! Requests that may wait for a lock, and so for a client, without limit. SQL counts among them.
 //!
 //! Left among the requests in flight, they could keep their connection from being read, and with it the commit that
 //! they wait for, or the news that the client has gone. They would also hold memory that others queue for. So one that
@@ -95,7 +95,7 @@ impl<'a> LockWaits<'a> {
         let limit = self.port.config.max_lock_waits;
         if self.set_aside > limit {
             return Err(Failure::invalid(format!(
-                "The request was not run: more than {limit} requests of this connection are waiting for locks"
+                "The request was not run: more than {limit} requests of this connection are waiting for locks or SQL"
             )));
         }
         let is_modest = self.possible + self.set_aside == 0 && bytes <= SMALL_REPLY_BYTES;
@@ -157,7 +157,7 @@ impl<'a> LockWaits<'a> {
     }
 }
 
-/// Whether the request belongs to a transaction, or writes to a cache that has them.
+/// Whether the request is SQL, belongs to a transaction, or writes to a cache that has them.
 fn may_wait(session: &Session, recent: &RecentCache, op: Op, body: &[u8]) -> bool {
     let body = &mut Reader::new(body);
     let has_locks = |cache_id| match recent {
@@ -167,6 +167,7 @@ fn may_wait(session: &Session, recent: &RecentCache, op: Op, body: &[u8]) -> boo
     };
     let writes = match (op, Shape::of(op)) {
         (Op::EndTransaction, _) => return true,
+        _ if op.is_query() => return true,
         (Op::StartStreamer, _) => return body.i32().is_ok_and(has_locks),
         (Op::StreamData, _) => return streamer::cache(session, body).is_some_and(|cache| is_transactional(&cache)),
         (Op::PutAll | Op::RemoveKeys | Op::ClearKeys | Op::RemoveAll | Op::Clear, _) | (_, Some(Shape::Write(..))) => {

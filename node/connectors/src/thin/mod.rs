@@ -5,7 +5,7 @@
 //! node can finish it on the spot, encodes the reply straight into the output buffer ([`outbox`]). That path allocates
 //! nothing and reads no clock of its own. Every other request becomes a future ([`session`]) that the same task polls
 //! ([`requests`]), as it does the connection's [`continuous`] queries. The turn ends with one write of all that is ready.
-//! A request that waits for a lock is kept out of the way of those behind it ([`lock_waits`]).
+//! A request that waits for a lock or for SQL is kept out of the way of those behind it ([`lock_waits`]).
 //!
 //! Whatever a connection holds beyond its smallest buffers is granted by the port's [`budget`](crate::budget). The
 //! buffers ask only when they grow, so a pipeline in its stride shares nothing with other connections.
@@ -18,25 +18,28 @@ mod atomic_long;
 mod cache_config;
 mod caches;
 mod cluster;
-mod connection;
+pub(crate) mod connection;
 mod continuous;
-mod failure;
+pub(crate) mod exchange;
+pub(crate) mod failure;
 mod forecast;
-mod header;
-mod inbox;
+pub(crate) mod header;
+pub(crate) mod inbox;
 mod key_list;
 mod lock_waits;
 mod multi_key;
 pub(crate) mod node_endpoints;
-mod nodes;
+pub(crate) mod nodes;
 mod op;
-mod outbox;
+pub(crate) mod outbox;
 mod partitions;
 mod protocol;
-mod reply;
+mod queries;
+pub(crate) mod reply;
 mod requests;
 mod resources;
-mod scan;
+pub(crate) mod results;
+pub(crate) mod scan;
 mod services;
 mod session;
 mod set;
@@ -44,7 +47,7 @@ mod set_iterator;
 mod single_key;
 mod streamer;
 mod transactions;
-mod types;
+pub(crate) mod types;
 pub mod upstream;
 mod wal;
 

@@ -17,8 +17,8 @@ const BY_KIND: i16 = 2;
 /// Far more filters or node ids than make sense in one request.
 const MAX_ITEMS: usize = 1 << 16;
 /// Clients may decide by a node's version what they can ask of it, so it is that of the Ignite whose protocol we speak.
-const VERSION: [u8; 3] = [2, 18, 0];
-const STAGE: &str = "firesteel";
+pub(crate) const VERSION: [u8; 3] = [2, 18, 0];
+pub(crate) const STAGE: &str = "firesteel";
 
 /// What clients are told of the node.
 pub(super) fn client_address(node: &Identity) -> ClientAddress {

@@ -63,7 +63,13 @@ operations! {
     1101 GetPartitions "get_partitions",
     2000 Scan "scan",
     2001 ScanPage "scan_page",
+    2002 EntryQuery "sql_query",
+    2003 EntryQueryPage "sql_query_page",
+    2004 FieldsQuery "sql_fields_query",
+    2005 FieldsQueryPage "sql_fields_query_page",
     2006 Listen "continuous_query",
+    2008 IndexQuery "index_query",
+    2009 IndexQueryPage "index_query_page",
     3000 GetClassName "get_class_name",
     3001 PutClassName "put_class_name",
     3002 GetBinaryType "get_binary_type",
@@ -112,6 +118,12 @@ impl Op {
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize]
     }
+
+    /// Whether the SQL engine answers it.
+    pub fn is_query(self) -> bool {
+        use Op::*;
+        matches!(self, EntryQuery | EntryQueryPage | FieldsQuery | FieldsQueryPage | IndexQuery | IndexQueryPage)
+    }
 }
 
 /// The answer to a code that is not served: what it would have been, if Ignite has it.
@@ -119,8 +131,6 @@ pub(super) fn refusal(code: i16) -> Failure {
     let feature = match code {
         1022 | 1023 => "data centre replication",
         1024 | 1025 => return Failure::needs_classes("entry processors"),
-        2002..=2005 => "SQL queries",
-        2008 | 2009 => "index queries",
         6000 => return Failure::needs_classes("compute tasks"),
         7000 => return Failure::needs_classes("services"),
         _ => return Failure::new(Status::InvalidOp, format!("Invalid request op code: {code}")),

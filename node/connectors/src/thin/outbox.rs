@@ -34,10 +34,15 @@ const FLAG_NOTIFICATION: i16 = 4;
 #[derive(Clone, Copy)]
 enum Subject {
     Request(i64),
-    Resource { id: i64, op: i16 },
+    Resource {
+        id: i64,
+        op: i16,
+    },
+    /// The payload says all, and gets only a length.
+    Bare,
 }
 
-pub(super) struct Outbox {
+pub(crate) struct Outbox {
     buffer: Vec<u8>,
     /// How much of the buffer the socket has taken.
     sent: usize,
@@ -124,6 +129,10 @@ impl Outbox {
         self.send(Subject::Request(id), reply);
     }
 
+    pub fn deliver_bare(&mut self, reply: Charged) {
+        self.send(Subject::Bare, reply);
+    }
+
     /// Only for a client whose replies have flags.
     pub fn notify(&mut self, id: i64, op: i16, payload: Charged) {
         self.send(Subject::Resource { id, op }, payload);
@@ -156,12 +165,14 @@ impl Outbox {
 
     #[inline]
     fn frame(&mut self, subject: Subject, error_status: Option<i32>, payload: impl FnOnce(&mut Vec<u8>)) {
-        let (id, announcement, op) = match subject {
-            Subject::Request(id) => (id, self.announcement.take(), None),
-            Subject::Resource { id, op } => (id, None, Some(op)),
+        let head = match subject {
+            Subject::Request(id) => Some((id, self.announcement.take(), None)),
+            Subject::Resource { id, op } => Some((id, None, Some(op))),
+            Subject::Bare => None,
         };
         let version = self.version;
         self.buffer.sized(|out| {
+            let Some((id, announcement, op)) = head else { return payload(out) };
             out.i64(id);
             if version < Version::PARTITION_AWARENESS {
                 out.i32(error_status.unwrap_or(0));

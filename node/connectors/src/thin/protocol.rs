@@ -40,10 +40,15 @@ pub(crate) enum Feature {
     /// Only [some connections](super::node_endpoints) get it.
     Endpoints = 3,
     ClusterGroups = 4,
+    DefaultQueryTimeout = 6,
+    QueryPartitions = 7,
     BinaryConfiguration = 8,
     Heartbeat = 11,
+    IndexQuery = 14,
+    IndexQueryLimit = 15,
     ForceDeactivationFlag = 19,
     DataCentres = 22,
+    QueryInitiator = 23,
     ServiceDescriptors = 9,
     // These are agreed only so that the node can say why it refuses them. The Java client would name no reason.
     ComputeTasks = 1,
@@ -56,7 +61,12 @@ pub(crate) enum Feature {
 pub(crate) struct Features(u32);
 
 impl Features {
-    const BUILT: [Feature; 12] = [
+    const BUILT: [Feature; 17] = [
+        Feature::DefaultQueryTimeout,
+        Feature::QueryPartitions,
+        Feature::IndexQuery,
+        Feature::IndexQueryLimit,
+        Feature::QueryInitiator,
         Feature::Endpoints,
         Feature::ClusterGroups,
         Feature::DataCentres,

@@ -9,14 +9,14 @@ use crate::budget::{Grant, Room};
 use crate::encode::Encode;
 
 /// A reply of up to this size is paid for with its request, and needs no grant.
-pub(super) const SMALL_REPLY_BYTES: usize = 512;
+pub(crate) const SMALL_REPLY_BYTES: usize = 512;
 /// More than the envelope that a value may get.
 pub(super) const ENVELOPE_BYTES: usize = 16;
 /// Large enough for one write to fill a socket's buffer with a few parts.
 const PART_BYTES: usize = 64 << 10;
 
 /// The payload of a successful reply.
-pub(super) enum Reply<B = Bytes> {
+pub(crate) enum Reply<B = Bytes> {
     Nothing,
     Flag(bool),
     /// The id of what has been opened.
@@ -76,7 +76,7 @@ impl Reply {
 }
 
 /// A reply, and the memory that it stands in.
-pub(super) struct Charged {
+pub(crate) struct Charged {
     pub reply: Reply,
     /// `None` for a small reply.
     pub grant: Option<Grant>,
@@ -94,7 +94,7 @@ impl Charged {
 }
 
 /// A payload that grows a part at a time. One buffer would need twice the memory whenever it had to move.
-pub(super) struct Parts {
+pub(crate) struct Parts {
     full: VecDeque<Vec<u8>>,
     full_bytes: usize,
     last: Vec<u8>,

@@ -12,17 +12,18 @@ use tokio::time::Instant;
 use tracing::debug;
 
 use super::continuous::Feeds;
-use super::failure::Failure;
+use super::exchange::Exchange;
 use super::forecast::Forecast;
-use super::inbox::{Request, TooLarge};
+use super::inbox::{BrokenFraming, Inbox, Request};
 use super::lock_waits::{LockWaits, Urgency, Wait};
 use super::op::{self, Op};
 use super::outbox::Outbox;
 use super::reply::{Charged, Reply, SMALL_REPLY_BYTES};
 use super::session::{ChargedAnswer, Session};
 use super::single_key::{self, RecentCache};
-use crate::budget::Grant;
+use crate::budget::{Grant, Waiters};
 use crate::metrics::Tally;
+use crate::server::Port;
 
 /// What a request in flight takes beside its own bytes: its future, and a small reply.
 const REQUEST_BYTES: usize = 2 * SMALL_REPLY_BYTES;
@@ -91,48 +92,13 @@ impl<'a> Requests<'a> {
         }
     }
 
-    #[inline]
-    pub fn has_room(&self) -> bool {
-        let config = &self.session.port.config;
-        let in_flight = self.running.len() + self.answered.len() - self.lock_waits.set_aside();
-        self.outbox.has_room()
-            && self.charged <= self.grant.bytes()
-            && self.bytes_in_flight + self.forecast.bytes_for(in_flight) < config.max_bytes_in_flight
-            && in_flight < config.max_requests_in_flight
-    }
-
-    pub fn any_running(&self) -> bool {
-        !self.running.is_empty()
-    }
-
-    pub fn are_all_sent(&self) -> bool {
-        self.running.is_empty() && self.is_all_sent_that_is_ready()
-    }
-
-    /// Whether nothing is left to do but to wait for locks.
-    pub fn only_wait_for_locks(&self) -> bool {
-        self.any_running() && self.running.len() == self.lock_waits.set_aside() && self.is_all_sent_that_is_ready()
-    }
-
     fn is_all_sent_that_is_ready(&self) -> bool {
         self.answered.is_empty()
             && self.outbox.unsent_bytes() == 0
             && self.feeds.as_ref().is_none_or(|feeds| feeds.are_all_sent())
     }
 
-    /// Why a continuous query has lost events, if one has.
-    #[inline]
-    pub fn loss(&self) -> Option<&str> {
-        self.feeds.as_ref()?.loss()
-    }
-
-    /// For when no more requests will come: what only a further one could end is ended now.
-    pub fn wind_down(&mut self) {
-        self.session.transactions.roll_back_all();
-        self.feeds.iter_mut().for_each(|feeds| feeds.stop());
-    }
-
-    pub fn begin_batch(&mut self) -> Moment {
+    fn begin_batch(&mut self) -> Moment {
         self.observe_topology();
         self.session.grid().now()
     }
@@ -142,7 +108,7 @@ impl<'a> Requests<'a> {
     }
 
     #[inline]
-    pub fn start(&mut self, request: Request, received: Instant, now: Moment) {
+    fn start(&mut self, request: Request, received: Instant, now: Moment) {
         let Request { code, id, body, grant } = request;
         let (session, op) = (self.session, Op::from_code(code));
         let bytes = body.as_ref().map_or(0, |body| body.len());
@@ -150,11 +116,7 @@ impl<'a> Requests<'a> {
             (Ok(body), Some(shape)) => shape.start(session, &mut self.recent_cache, now, body, &mut self.outbox, id),
             (Ok(_), None) if op == Op::Unsupported => Err(op::refusal(code)),
             (Ok(body), None) => Ok(Some(session.start(op, body))),
-            (Err(TooLarge { bytes, limit }), _) => {
-                let cause =
-                    if limit < session.port.config.max_request_bytes { ", as this node has little memory" } else { "" };
-                Err(Failure::invalid(format!("The request has {bytes} bytes; the limit is {limit}{cause}")))
-            }
+            (Err(too_large), _) => Err(too_large.refusal(&session.port.config)),
         };
         let ticket = Ticket { id, op, received, bytes, charge: 0, wait: Wait::Never };
         match started {
@@ -177,39 +139,6 @@ impl<'a> Requests<'a> {
         if self.charged > self.grant.bytes() {
             self.grant.try_grow(self.charged.next_power_of_two());
         }
-    }
-
-    /// Polls the running requests and the continuous queries, and moves as much to the outbox as it has room for.
-    pub fn collect(&mut self, cx: &mut Context) {
-        if !self.running.is_empty() {
-            unconstrained(cx, |cx| {
-                while let Poll::Ready(Some(answered)) = self.running.poll_next_unpin(cx) {
-                    self.forecast.observe(answered.1.as_ref().map_or(0, |charged| charged.reply.bytes()));
-                    self.answered.push_back(answered);
-                }
-            });
-        }
-        if !self.answered.is_empty() {
-            // A request may have waited out a failover, and its reply should say so.
-            self.observe_topology();
-            while self.outbox.has_room()
-                && let Some((ticket, answer)) = self.answered.pop_front()
-            {
-                if ticket.wait != Wait::SetAside {
-                    self.bytes_in_flight -= ticket.bytes;
-                    self.charged -= ticket.charge;
-                }
-                self.lock_waits.release(ticket.wait, ticket.bytes);
-                self.answer(ticket, answer);
-            }
-        }
-        if let Some(feeds) = &mut self.feeds {
-            unconstrained(cx, |cx| feeds.deliver(cx, &mut self.outbox));
-        }
-        while !self.running.is_empty() && self.lock_waits.poll_due(cx) {
-            self.set_lock_waits_aside();
-        }
-        self.tally.report(&self.session.port.metrics);
     }
 
     fn set_lock_waits_aside(&mut self) {
@@ -246,19 +175,111 @@ impl<'a> Requests<'a> {
         let notifications = self.feeds.iter().flat_map(|feeds| feeds.waiting());
         self.answered.iter().filter_map(|(_, answer)| answer.as_ref().ok()).chain(notifications)
     }
+}
 
-    /// All that is ready for the client to read.
-    pub fn reply_bytes(&self) -> usize {
+impl Exchange for Requests<'_> {
+    #[inline]
+    fn port(&self) -> &Port {
+        self.session.port
+    }
+
+    fn waiters(&self) -> &Waiters {
+        &self.session.waiters
+    }
+
+    #[inline]
+    fn outbox(&mut self) -> &mut Outbox {
+        &mut self.outbox
+    }
+
+    fn start_from(&mut self, inbox: &mut Inbox, received: Instant) -> Result<bool, BrokenFraming> {
+        // Taken after the read, so that a lease which holds at this moment holds for every request that the read brought.
+        let now = self.begin_batch();
+        while self.has_room() {
+            let Some(request) = inbox.next()? else { return Ok(true) };
+            self.start(request, received, now);
+        }
+        Ok(false)
+    }
+
+    #[inline]
+    fn has_room(&self) -> bool {
+        let config = &self.session.port.config;
+        let in_flight = self.running.len() + self.answered.len() - self.lock_waits.set_aside();
+        self.outbox.has_room()
+            && self.charged <= self.grant.bytes()
+            && self.bytes_in_flight + self.forecast.bytes_for(in_flight) < config.max_bytes_in_flight
+            && in_flight < config.max_requests_in_flight
+    }
+
+    fn collect(&mut self, cx: &mut Context) {
+        if !self.running.is_empty() {
+            unconstrained(cx, |cx| {
+                while let Poll::Ready(Some(answered)) = self.running.poll_next_unpin(cx) {
+                    self.forecast.observe(answered.1.as_ref().map_or(0, |charged| charged.reply.bytes()));
+                    self.answered.push_back(answered);
+                }
+            });
+        }
+        if !self.answered.is_empty() {
+            // A request may have waited out a failover, and its reply should say so.
+            self.observe_topology();
+            while self.outbox.has_room()
+                && let Some((ticket, answer)) = self.answered.pop_front()
+            {
+                if ticket.wait != Wait::SetAside {
+                    self.bytes_in_flight -= ticket.bytes;
+                    self.charged -= ticket.charge;
+                }
+                self.lock_waits.release(ticket.wait, ticket.bytes);
+                self.answer(ticket, answer);
+            }
+        }
+        if let Some(feeds) = &mut self.feeds {
+            unconstrained(cx, |cx| feeds.deliver(cx, &mut self.outbox));
+        }
+        while !self.running.is_empty() && self.lock_waits.poll_due(cx) {
+            self.set_lock_waits_aside();
+        }
+        self.tally.report(&self.session.port.metrics);
+    }
+
+    fn wind_down(&mut self) {
+        self.session.transactions.roll_back_all();
+        self.feeds.iter_mut().for_each(|feeds| feeds.stop());
+    }
+
+    #[inline]
+    fn loss(&self) -> Option<&str> {
+        self.feeds.as_ref()?.loss()
+    }
+
+    fn any_running(&self) -> bool {
+        !self.running.is_empty()
+    }
+
+    fn are_all_sent(&self) -> bool {
+        self.running.is_empty() && self.is_all_sent_that_is_ready()
+    }
+
+    fn may_be_forsaken(&self) -> bool {
+        self.any_running() && self.running.len() == self.lock_waits.set_aside() && self.is_all_sent_that_is_ready()
+    }
+
+    fn only_run_queries(&self) -> bool {
+        self.running.iter().all(|running| running.ticket.op.is_query())
+    }
+
+    fn reply_bytes(&self) -> usize {
         self.outbox.unsent_bytes() + self.waiting_replies().map(|charged| charged.reply.bytes()).sum::<usize>()
     }
 
-    pub fn grants(&self) -> impl Iterator<Item = &Grant> {
+    fn grants(&self) -> impl Iterator<Item = &Grant> {
         let waiting = self.waiting_replies().filter_map(|charged| charged.grant.as_ref());
         waiting.chain(self.outbox.grants()).chain([&self.grant])
     }
 
-    /// Whether anything is held that an idle connection should not hold.
-    pub fn needs_upkeep(&self) -> bool {
+    fn needs_upkeep(&self) -> bool {
         self.outbox.has_grown()
             || self.answered.capacity() > 0
             || self.recent_cache.is_some()
@@ -268,7 +289,7 @@ impl<'a> Requests<'a> {
             || self.lock_waits.set_aside() > 0
     }
 
-    pub fn trim(&mut self) {
+    fn trim(&mut self) {
         self.outbox.trim();
         self.answered.shrink_to_fit();
         self.grant.set(self.charged.min(self.grant.bytes()));

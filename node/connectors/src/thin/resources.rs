@@ -55,6 +55,18 @@ impl Resources {
         Ok(table.last_id)
     }
 
+    /// An id for what has ended with its first reply.
+    pub fn spent_id(&self) -> i64 {
+        let table = &mut *self.table.lock();
+        table.last_id += 1;
+        table.last_id
+    }
+
+    /// Unless the client has closed it.
+    pub fn replace(&self, id: i64, resource: impl Resource) {
+        self.table.lock().open.entry(id).and_modify(|open| *open = Arc::new(resource));
+    }
+
     /// A resource of another kind counts as missing.
     pub fn get<R: Resource>(&self, id: i64) -> Result<Arc<R>, Failure> {
         let table = self.table.lock();

@@ -64,7 +64,7 @@ pub(super) async fn cursor_grant(port: &Port) -> Grant {
     pool.take(bytes).await
 }
 
-pub(super) fn read_page_size(body: &mut Reader) -> Result<usize, Failure> {
+pub(crate) fn read_page_size(body: &mut Reader) -> Result<usize, Failure> {
     match body.i32()? {
         size @ 1.. => Ok(size as usize),
         size => Err(Failure::invalid(format!("The page size must be above 0, not {size}"))),

@@ -1,5 +1,7 @@
 //! What the requests of one connection share, and which function serves which operation.
 
+use std::sync::{Arc, OnceLock};
+
 use bytes::Bytes;
 use firesteel_binary::Reader;
 use firesteel_grid::Grid;
@@ -15,8 +17,8 @@ use super::reply::{Charged, Reply, SMALL_REPLY_BYTES};
 use super::resources::Resources;
 use super::transactions::Transactions;
 use super::{
-    atomic_long, caches, cluster, continuous, multi_key, node_endpoints, nodes, partitions, scan, services, set,
-    set_iterator, streamer, types, wal,
+    atomic_long, caches, cluster, continuous, multi_key, node_endpoints, nodes, partitions, queries, results, scan,
+    services, set, set_iterator, streamer, types, wal,
 };
 use crate::budget::{Room, Waiters};
 use crate::encode::Encode;
@@ -35,6 +37,7 @@ pub(super) struct Session<'a> {
     /// Its replies that wait for memory.
     pub waiters: Waiters,
     value_size: ValueSize,
+    sql: OnceLock<Arc<dyn firesteel_sql_api::Session>>,
 }
 
 impl<'a> Session<'a> {
@@ -47,11 +50,16 @@ impl<'a> Session<'a> {
             transactions: Transactions::new(port),
             waiters: Waiters::default(),
             value_size: ValueSize::new(&port.budget),
+            sql: OnceLock::new(),
         }
     }
 
     pub fn grid(&self) -> &'a Grid {
         &self.port.grid
+    }
+
+    pub fn sql(&self) -> &dyn firesteel_sql_api::Session {
+        &**self.sql.get_or_init(|| self.port.sql.session())
     }
 
     /// Starts any operation but those on a single key, which have a faster way.
@@ -64,8 +72,9 @@ impl<'a> Session<'a> {
         loop {
             let reply = self.answer(op, &request, &mut room).await?;
             let bytes = reply.bytes();
-            // A scan moves on with each page, and so makes its room first. Any other large reply is to a mere read.
-            let is_page = matches!(op, Op::Scan | Op::ScanPage | Op::SetIterator | Op::SetIteratorPage);
+            // A cursor moves on with each page, and so sees to its own room. Any other large reply is to a mere read.
+            let is_page =
+                op.is_query() || matches!(op, Op::Scan | Op::ScanPage | Op::SetIterator | Op::SetIteratorPage);
             if bytes <= SMALL_REPLY_BYTES || is_page || room.fits(bytes) {
                 return Ok(Charged::new(reply, room));
             }
@@ -111,6 +120,12 @@ impl<'a> Session<'a> {
 
             Op::Scan => scan::open(self.port, &self.resources, room, body).await,
             Op::ScanPage => scan::next_page(&self.resources, room, body).await,
+            Op::FieldsQuery => Box::pin(queries::fields(self, request, room)).await,
+            Op::EntryQuery => Box::pin(queries::entries(self, request, room)).await,
+            Op::IndexQuery => Box::pin(queries::index(self, request, room)).await,
+            Op::FieldsQueryPage | Op::EntryQueryPage | Op::IndexQueryPage => {
+                Box::pin(results::next_page(self, room, body)).await
+            }
             Op::Listen => continuous::open(self, body).await,
             Op::CloseResource => self.resources.close(body),
 

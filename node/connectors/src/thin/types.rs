@@ -32,11 +32,15 @@ pub(super) async fn class_name(grid: &Grid, body: &mut Reader<'_>) -> Answer {
 
 pub(super) async fn register_class_name(grid: &Grid, body: &mut Reader<'_>) -> Answer {
     let (platform, type_id, name) = (body.u8()?, body.i32()?, body.string()?);
+    register_checked_name(grid, platform, type_id, name).await?;
+    Ok(Reply::Flag(true))
+}
+
+pub(crate) async fn register_checked_name(grid: &Grid, platform: u8, type_id: i32, name: &str) -> Result<(), Failure> {
     if name.len() > MAX_NAME_BYTES {
         return Err(Failure::invalid(format!("A class name may have at most {MAX_NAME_BYTES} bytes")));
     }
-    grid.register_class_name(platform, type_id, name.to_owned()).await?;
-    Ok(Reply::Flag(true))
+    Ok(grid.register_class_name(platform, type_id, name.to_owned()).await?)
 }
 
 pub(super) async fn describe(grid: &Grid, body: &mut Reader<'_>) -> Answer {
@@ -50,13 +54,21 @@ pub(super) async fn describe(grid: &Grid, body: &mut Reader<'_>) -> Answer {
 }
 
 pub(super) async fn register(grid: &Grid, body: &mut Reader<'_>) -> Answer {
+    check_size(body)?;
+    register_checked(grid, read_type(body)?).await?;
+    Ok(Reply::Nothing)
+}
+
+pub(crate) fn check_size(body: &Reader) -> Result<(), Failure> {
     if body.rest().len() > MAX_TYPE_BYTES {
         return Err(Failure::invalid(format!("A binary type may be described in at most {MAX_TYPE_BYTES} bytes")));
     }
-    let ty = read_type(body)?;
+    Ok(())
+}
+
+pub(crate) async fn register_checked(grid: &Grid, ty: BinaryType) -> Result<(), Failure> {
     ty.validate().map_err(|error| Failure::invalid(error.to_string()))?;
-    grid.register_type(ty).await?;
-    Ok(Reply::Nothing)
+    Ok(grid.register_type(ty).await?)
 }
 
 pub(super) fn read_type(body: &mut Reader) -> Result<BinaryType, Failure> {

@@ -101,7 +101,7 @@ async fn every_op_code_gets_a_reply() {
         client.exchange(op, &[]).await;
     }
     assert_fails(client.call(777, &[]).await, 2, "Invalid request op code: 777");
-    assert_fails(client.call(2004, &[&[1, 2, 3]]).await, 100, "does not support SQL queries");
+    assert_fails(client.call(1022, &[&[1, 2, 3]]).await, 100, "does not support data centre replication");
     for op in [1024, 1025, 6000, 7000] {
         assert_fails(client.call(op, &[]).await, 100, "need Java or .NET classes on the server");
     }

@@ -30,7 +30,7 @@ async fn every_version_gets_its_own_layout() {
         assert_eq!(client.call(GET, &[&header(CACHE), &int(1)]).await, Ok(int(minor.into())));
         assert_fails(client.call(GET, &[&header("other"), &int(1)]).await, 1000, "Cache does not exist [cacheId= ");
     }
-    for (offered, agreed) in [(&[0xFF; 9][..], &[0x36, 0x0F, 0x4A][..]), (&[5], &[4]), (&[], &[])] {
+    for (offered, agreed) in [(&[0xFF; 9][..], &[0xF6, 0xCF, 0xCA][..]), (&[5], &[4]), (&[], &[])] {
         let reply = node.dial().await.handshake([1, 7, 0], 2, &bytes(offered)).await;
         assert_eq!(reply, [&[1], &bytes(agreed)[..], &uuid].concat());
     }
@@ -51,7 +51,7 @@ async fn other_clients_are_told_why_and_closed() {
     let node = Node::start().await;
     for (kind, rest, text, status) in [
         (0, &[0; 9][..], "ODBC", None),
-        (1, &[0; 9], "JDBC", None),
+        (1, &[0; 9], "version 1.7.0 of the JDBC protocol", None),
         (9, &[], "Unknown client type 9", Some(1)),
         (2, &[code::BYTE_ARRAY, 9], "Malformed handshake", Some(1)),
     ] {
