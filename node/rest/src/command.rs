@@ -62,6 +62,9 @@ commands! {
     GetOrCreateCache "getorcreate" "GET_OR_CREATE_CACHE" CHANGES,
     DestroyCache "destcache" "DESTROY_CACHE" CHANGES,
 
+    SqlFields "qryfldexe" "EXECUTE_SQL_FIELDS_QUERY" CHANGES,
+    Sql "qryexe" "EXECUTE_SQL_QUERY" READS,
+    TextSearch "qrytextexe" "EXECUTE_TEXT_QUERY" READS,
     Scan "qryscanexe" "EXECUTE_SCAN_QUERY" READS,
     Fetch "qryfetch" "FETCH_SQL_QUERY" READS,
     CloseQuery "qrycls" "CLOSE_SQL_QUERY" READS,
@@ -95,8 +98,6 @@ commands! {
     AddBaseline "addbaseline" "BASELINE_ADD" CHANGES,
     RemoveBaseline "removebaseline" "BASELINE_REMOVE" CHANGES,
 
-    Sql "qryexe" "EXECUTE_SQL_QUERY" CHANGES,
-    SqlFields "qryfldexe" "EXECUTE_SQL_FIELDS_QUERY" CHANGES,
     Authenticate "authenticate" "AUTHENTICATE" READS,
     AddUser "adduser" "ADD_USER" CHANGES,
     UpdateUser "updateuser" "UPDATE_USER" CHANGES,

@@ -7,6 +7,8 @@ use http::StatusCode;
 
 /// How much of a client's text a message repeats.
 const EXCERPT_CHARS: usize = 100;
+/// The same for an error of SQL, as a whole.
+const MAX_SQL_MESSAGE_BYTES: usize = 2 << 10;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Failure {
@@ -50,6 +52,13 @@ impl From<firesteel_grid::Error> for Failure {
 impl From<firesteel_binary::Error> for Failure {
     fn from(error: firesteel_binary::Error) -> Self {
         Self::new(error)
+    }
+}
+
+impl From<firesteel_sql_api::Error> for Failure {
+    fn from(firesteel_sql_api::Error { kind, message }: firesteel_sql_api::Error) -> Self {
+        let message = &message[..message.floor_char_boundary(MAX_SQL_MESSAGE_BYTES)];
+        Self::new(format!("{}: {message}", kind.sql_state()))
     }
 }
 

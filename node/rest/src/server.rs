@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use firesteel_grid::Grid;
+use firesteel_sql_api::Sql;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -55,6 +56,7 @@ pub struct RestServer {
 /// What all connections share.
 pub(crate) struct Port {
     pub grid: Grid,
+    pub sql: Arc<dyn Sql>,
     pub config: RestConfig,
     pub stage: Box<dyn Fn() -> Stage + Send + Sync>,
     pub budget: Arc<Budget>,
@@ -68,6 +70,7 @@ impl RestServer {
     /// Registers the `firesteel_rest_*` metrics.
     pub fn new(
         grid: Grid,
+        sql: Arc<dyn Sql>,
         mut config: RestConfig,
         stage: impl Fn() -> Stage + Send + Sync + 'static,
         registry: &Registry,
@@ -75,6 +78,7 @@ impl RestServer {
         config.max_connections = config.max_connections.min(config.buffer_bytes / CONNECTION_BYTES);
         let port = Port {
             grid,
+            sql,
             stage: Box::new(stage),
             budget: Budget::new(config.buffer_bytes - config.cursor_bytes()),
             config,

@@ -1,7 +1,10 @@
 //! The commands on a cache as a whole.
 
+use std::sync::Arc;
+
 use firesteel_grid::{Copies, IfExists};
-use firesteel_metadata::{CacheConfig, CacheMode, Metadata, QueryEntity, WriteSync, cache_id};
+use firesteel_metadata::{CacheConfig, CacheMode, Metadata, WriteSync, cache_id};
+use firesteel_sql_rows::{Catalog, Index, IndexColumn, Table};
 use serde_json::{Map, Value, json};
 
 use super::Call;
@@ -87,43 +90,36 @@ pub(super) async fn metadata(call: &mut Call<'_>) -> Fallible {
     let named = if name(call).is_ok() { Some(call.cache().await?) } else { None };
     let metadata = call.port.grid.metadata();
     let caches = named.as_ref().map_or_else(|| visible(&metadata), |cache| vec![cache.config()]);
+    let catalog = Catalog::of(&metadata);
     call.reply.raw("[")?;
-    call.reply.each(caches, |reply, config| reply.json(&describe(config)))?;
+    call.reply.each(caches, |reply, CacheConfig { name, .. }| {
+        reply.json(&describe(name, catalog.tables_of(cache_id(name))))
+    })?;
     call.reply.raw("]")
 }
 
-/// The cache's query entities, with their names in upper case as SQL would have them.
-fn describe(config: &CacheConfig) -> Value {
-    let sql = |name: &str| if config.reported.sql_escape_all { name.to_owned() } else { name.to_uppercase() };
-    let column = |entity: &QueryEntity, field: &str| {
-        sql(entity.aliases.iter().find(|(name, _)| name == field).map_or(field, |(_, alias)| alias))
-    };
-    let by_type = |part: &dyn Fn(&QueryEntity) -> Value| -> Map<String, Value> {
-        config.query_entities.iter().map(|entity| (simple_name(entity).to_owned(), part(entity))).collect()
-    };
-    let fields = |entity: &QueryEntity| {
-        entity.fields.iter().map(|field| (column(entity, &field.name), &*field.java_type)).collect()
-    };
-    let indexes = |entity: &QueryEntity| {
-        let indexes = entity.indexes.iter().map(|index| {
-            let fields: Vec<_> = index.fields.iter().map(|(field, _)| column(entity, field)).collect();
-            // The flag is taken as Java means it.
-            let descending = index.fields.iter().filter(|(_, descends)| *descends);
-            let descendings: Vec<_> = descending.map(|(field, _)| column(entity, field)).collect();
-            json!({"name": index.name.as_deref().map(sql), "fields": fields, "descendings": descendings, "unique": false})
-        });
-        indexes.collect()
+/// A cache's tables, each under the name of its value type.
+fn describe(cache: &str, tables: &[Arc<Table>]) -> Value {
+    let by_type = |part: fn(&Table) -> Value| -> Map<String, Value> {
+        tables.iter().map(|table| (simple_name(table).to_owned(), part(table))).collect()
     };
     json!({
-        "cacheName": config.name,
-        "types": config.query_entities.iter().map(simple_name).collect::<Vec<_>>(),
-        "keyClasses": by_type(&|entity| json!(entity.key_type)),
-        "valClasses": by_type(&|entity| json!(entity.value_type)),
-        "fields": by_type(&fields),
-        "indexes": by_type(&indexes),
+        "cacheName": cache,
+        "types": tables.iter().map(|table| simple_name(table)).collect::<Vec<_>>(),
+        "keyClasses": by_type(|table| json!(table.key_type)),
+        "valClasses": by_type(|table| json!(table.value_type)),
+        "fields": by_type(|table| table.visible().iter().map(|column| (&*column.name, &*column.java_type)).collect()),
+        "indexes": by_type(|table| table.indexes.iter().map(|index| describe_index(table, index)).collect()),
     })
 }
 
-fn simple_name(entity: &QueryEntity) -> &str {
-    entity.value_type.as_deref().and_then(|name| name.rsplit(['.', '$']).next()).unwrap_or_default()
+fn describe_index(table: &Table, index: &Index) -> Value {
+    let name = |part: &IndexColumn| &table.columns[part.column].name;
+    let fields: Vec<_> = index.columns.iter().map(name).collect();
+    let descendings: Vec<_> = index.columns.iter().filter(|part| part.descending).map(name).collect();
+    json!({"name": index.name, "fields": fields, "descendings": descendings, "unique": false})
+}
+
+fn simple_name(table: &Table) -> &str {
+    table.value_type.rsplit(['.', '$']).next().unwrap_or_default()
 }

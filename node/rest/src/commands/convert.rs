@@ -82,7 +82,9 @@ impl Call<'_> {
 
     fn convert(&mut self, cache: &Cache, text: &str, type_name: &str, role: Role) -> Fallible<Encoded> {
         let metadata = self.port.grid.metadata();
-        let known = (&*metadata.types, &*cache.config().query_entities);
+        // A handle may have the entities of before an ALTER TABLE.
+        let current = metadata.caches.get(&cache_id(&cache.config().name)).map_or(cache.config(), |now| &now.config);
+        let known = (&*metadata.types, &*current.query_entities);
         unhurried(text.len(), || values::encode(text, type_name, role, known, &mut self.reply.hold))
     }
 

@@ -6,6 +6,7 @@ mod caches;
 mod convert;
 mod cursors;
 mod entries;
+mod queries;
 mod scan;
 mod state;
 mod structures;
@@ -78,9 +79,12 @@ pub(crate) async fn run(command: Command, call: &mut Call<'_>) -> Fallible {
         GetOrCreateCache => caches::create(call).await,
         DestroyCache => caches::destroy(call).await,
 
+        SqlFields => queries::fields(call).await,
+        Sql => queries::entries(call).await,
+        TextSearch => queries::text(call).await,
         Scan => scan::open(call).await,
-        Fetch => scan::fetch(call).await,
-        CloseQuery => scan::close(call),
+        Fetch => cursors::fetch(call).await,
+        CloseQuery => cursors::close(call),
 
         Increment => structures::add(call, 1).await,
         Decrement => structures::add(call, -1).await,
@@ -109,7 +113,6 @@ pub(crate) async fn run(command: Command, call: &mut Call<'_>) -> Fallible {
         AddBaseline => state::change_baseline(call, BaselineChange::Add).await,
         RemoveBaseline => state::change_baseline(call, BaselineChange::Remove).await,
 
-        Sql | SqlFields => Err(Failure::new("Firesteel has no SQL; qryscanexe reads a whole cache")),
         Authenticate | AddUser | UpdateUser | RemoveUser => {
             Err(Failure::new("Firesteel has no authentication and no users; every command runs without them"))
         }

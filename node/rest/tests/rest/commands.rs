@@ -185,6 +185,20 @@ async fn check(command: Command, node: &support::Node, other: &support::Node) {
             fails("", "cacheName").await;
         }
 
+        // The engine here answers with the arguments. The tests of the binary have the real one.
+        SqlFields => {
+            let first = run("qry=echo&pageSize=2&arg1=a&arg2=&arg3=c&arg5=e").await;
+            assert_eq!((&first["items"], &first["last"]), (&json!([["a"], [""]]), &json!(false)));
+            assert_eq!(first["fieldsMetadata"][0]["fieldName"], "ARGUMENT");
+            let second = node.ok(&format!("cmd=qryfetch&pageSize=2&qryId={}", first["queryId"])).await;
+            assert_eq!((&second["items"], &second["last"]), (&json!([["c"]]), &json!(true)));
+            fails("pageSize=1", "qry").await;
+            fails("qry=echo&pageSize=1&cacheName=none", "Failed to find cache").await;
+        }
+        Sql | TextSearch => {
+            fails("qry=a&pageSize=1", "type").await;
+            fails("qry=a&type=T&pageSize=1", "0A000: There is no SQL engine").await;
+        }
         Scan => {
             let mut page = run("pageSize=10").await;
             page["items"].as_array_mut().unwrap().sort_by_key(Value::to_string);
@@ -324,7 +338,6 @@ async fn check(command: Command, node: &support::Node, other: &support::Node) {
             assert_eq!(baseline("cmd=removebaseline&consistentId1=second").await, json!(["first"]));
         }
 
-        Sql | SqlFields => fails("qry=select 1&pageSize=1", "no SQL").await,
         Authenticate | AddUser | UpdateUser | RemoveUser => fails("user=u&password=p", "no authentication").await,
         Execute | TaskResult => fails("name=a.Task", "Java class").await,
         Log => fails("", "serves no files").await,

@@ -6,6 +6,7 @@ use firesteel_cluster::{Cluster, ClusterConfig, Seeds};
 use firesteel_grid::{Grid, GridConfig, IfExists};
 use firesteel_metadata::{Addresses, CacheConfig, Settings};
 use firesteel_rest::{RestConfig, RestServer, Stage};
+use firesteel_sql_api::echo::Echo;
 use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use prometheus::{Registry, TextEncoder};
@@ -78,7 +79,7 @@ impl Node {
         soon(grid.recovered()).await;
         let stage = Arc::new(Mutex::new(Stage::Ready));
         let (config, seen) = (RestConfig { cluster_name: "test".into(), ..config }, stage.clone());
-        let server = RestServer::new(grid.clone(), config, move || *seen.lock(), &registry).unwrap();
+        let server = RestServer::new(grid.clone(), Arc::new(Echo), config, move || *seen.lock(), &registry).unwrap();
         let (stop, stopped) = oneshot::channel();
         let serving = tokio::spawn(server.serve(clients, async { drop(stopped.await) }));
         Self { grid, address, stage, stop, serving, peer, registry }
