@@ -2,7 +2,8 @@
 //!
 //! After a fixed reserve for the process, most of the budget is for entries: the regions, and the disk engines behind
 //! those that are persistent or swap. Clients' buffers, undelivered events and the queues to peers get shares of their
-//! own. What remains is promised to nobody, and covers tables that are being resized and the allocator's gaps.
+//! own, and so does SQL, which borrows beyond that from what the regions have free. What remains is promised to nobody,
+//! and covers tables that are being resized and the allocator's gaps.
 
 use std::collections::BTreeSet;
 
@@ -22,6 +23,8 @@ const CLIENTS_PERCENT: u64 = 10;
 const REST_PERCENT: u64 = 5;
 /// Of the same: the events of continuous queries that no listener has taken yet.
 const EVENTS_PERCENT: u64 = 5;
+/// Of the same: what queries have however full the regions are.
+const SQL_PERCENT: u64 = 4;
 /// Of the same: the queue to each peer. Peers come and go, so the share cannot follow their number.
 const QUEUE_PERCENT: u64 = 1;
 /// A shorter queue would hold writes back within one round trip, and a longer one only adds delay.
@@ -44,6 +47,10 @@ pub struct Budget {
     pub event_bytes: usize,
     /// For each peer.
     pub queue_bytes: usize,
+    /// What queries need not borrow. It is part of `sql_bytes`.
+    pub sql_guaranteed_bytes: usize,
+    pub sql_bytes: usize,
+    pub sql_query_bytes: usize,
 }
 
 impl Budget {
@@ -69,6 +76,7 @@ impl Budget {
         // A persistent region only caches, and so does the kernel, with whatever memory the process leaves it.
         let unasked = |persistent| if persistent { (share / 2).max(MIN_REGION_BYTES) } else { share };
         let in_memory = |bytes: u64| usize::try_from(bytes).unwrap_or(usize::MAX);
+        let (sql_bytes, sql_query_bytes) = sql_quotas(total_bytes, config)?;
         Ok(Self {
             total_bytes,
             region_bytes: config.regions().map(|r| r.size_bytes.unwrap_or_else(|| unasked(r.persistence))).collect(),
@@ -77,7 +85,25 @@ impl Budget {
             rest_bytes: in_memory(percent(REST_PERCENT)),
             event_bytes: in_memory(percent(EVENTS_PERCENT)),
             queue_bytes: in_memory(percent(QUEUE_PERCENT).clamp(MIN_QUEUE_BYTES, MAX_QUEUE_BYTES)),
+            sql_guaranteed_bytes: in_memory(percent(SQL_PERCENT).min(sql_bytes)),
+            sql_bytes: in_memory(sql_bytes),
+            sql_query_bytes: in_memory(sql_query_bytes),
         })
+    }
+}
+
+/// The most for all queries, and for one. A larger quota for one query raises the default for all.
+fn sql_quotas(total_bytes: u64, config: &Config) -> Result<(u64, u64), Error> {
+    let node = config.sql_memory_bytes.unwrap_or((total_bytes / 4).max(config.sql_query_memory_bytes.unwrap_or(0)));
+    let query = config.sql_query_memory_bytes.unwrap_or(node / 4 * 3);
+    let exceeds = |flag, bytes, what, limit| {
+        Err(Error::Unusable(format!("{flag} is {}, which is more than {what} of {}", ByteSize(bytes), ByteSize(limit))))
+    };
+    match config.sql_memory_bytes {
+        Some(_) if query > node => exceeds("--sql-query-memory", query, "the --sql-memory", node),
+        Some(_) if node > total_bytes => exceeds("--sql-memory", node, "the memory budget", total_bytes),
+        None if query > total_bytes => exceeds("--sql-query-memory", query, "the memory budget", total_bytes),
+        _ => Ok((node, query)),
     }
 }
 
@@ -124,6 +150,24 @@ mod tests {
                 Budget::divide(total, &config).unwrap();
             let shares = [plain.region_bytes[0], region_bytes[0], disk_bytes, client_bytes as u64, queue_bytes as u64];
             assert_eq!(shares.map(|bytes| ByteSize(bytes).to_string()), cells[2..7]);
+        }
+    }
+
+    #[test]
+    fn the_quotas_of_sql_follow_the_budget_and_each_other() {
+        let quotas = |node: Option<u64>, query: Option<u64>| {
+            let [sql_memory_bytes, sql_query_memory_bytes] = [node, query].map(|size| size.map(|size| size << 20));
+            let budget =
+                Budget::divide(1 << 30, &Config { sql_memory_bytes, sql_query_memory_bytes, ..Config::default() });
+            budget.map(|it| [it.sql_guaranteed_bytes, it.sql_bytes, it.sql_query_bytes].map(|bytes| bytes >> 20))
+        };
+        assert_eq!(quotas(None, None).unwrap(), [40, 256, 192]);
+        assert_eq!(quotas(Some(8), None).unwrap(), [8, 8, 6]);
+        assert_eq!(quotas(None, Some(512)).unwrap(), [40, 512, 512]);
+        let refusals =
+            [(Some(8), Some(9), "the --sql-memory"), (Some(2000), None, "budget"), (None, Some(2000), "budget")];
+        for (node, query, cause) in refusals {
+            assert!(quotas(node, query).unwrap_err().to_string().contains(cause));
         }
     }
 

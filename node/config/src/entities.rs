@@ -1,8 +1,10 @@
-//! A cache's `queryEntities`, which are kept and reported to clients.
+//! A cache's `queryEntities`, which are its tables.
 
 use std::collections::BTreeSet;
 
+use firesteel_binary::Reader;
 use firesteel_metadata::{IndexKind, QueryEntity, QueryField, QueryIndex};
+use firesteel_spring::default_value;
 use serde::{Deserialize, Serialize};
 
 use super::file::{Problem, Text, parse, parse_if_given as if_given, parse_or_default as or_default};
@@ -46,6 +48,8 @@ struct Field<T> {
     key: Option<T>,
     #[serde(skip_serializing_if = "Option::is_none")]
     not_null: Option<T>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    default: Option<T>,
     #[serde(skip_serializing_if = "Option::is_none")]
     precision: Option<T>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -112,7 +116,7 @@ impl Field<Text> {
             java_type: parse("type", &self.r#type, value::name)?,
             key: or_default("key", &self.key, Choice::choose)?,
             not_null: or_default("notNull", &self.not_null, Choice::choose)?,
-            default: None,
+            default: self.default.as_ref().map(|text| default_value(&text.value)),
             precision: number("precision", &self.precision)?,
             scale: number("scale", &self.scale)?,
         })
@@ -154,6 +158,8 @@ impl From<&QueryEntity> for Shown {
                 r#type: text(&field.java_type),
                 key: switch(field.key),
                 not_null: switch(field.not_null),
+                default:
+                    field.default.as_ref().and_then(|value| Some(Scalar(Reader::new(value).string().ok()?.into()))),
                 precision: number(field.precision),
                 scale: number(field.scale),
             })),

@@ -52,6 +52,8 @@ pub const DEFAULT_ADMIN_PORTS: Ports = Ports::starting_at(firesteel_admin::DEFAU
 pub const ENTRIES_FOLDER: &str = "data";
 /// In the data folder: their log, unless it has a folder of its own.
 pub const WAL_FOLDER: &str = "wal";
+/// In the data folder: what queries spill, unless that has a folder of its own.
+const SPILL_FOLDER: &str = "sql-spill";
 
 const VARIABLE_PREFIX: &str = "FIRESTEEL_";
 const FILE_VARIABLE: &str = "FIRESTEEL_CONFIG";
@@ -65,6 +67,12 @@ pub struct Config {
     pub wal_mode: WalMode,
     pub wal_dir: Option<PathBuf>,
     pub memory_bytes: Option<u64>,
+    pub sql_memory_bytes: Option<u64>,
+    pub sql_query_memory_bytes: Option<u64>,
+    pub sql_spill_dir: Option<PathBuf>,
+    pub sql_spill_bytes: u64,
+    /// Never zero.
+    pub sql_timeout: Option<Duration>,
     pub default_region: RegionConfig,
     pub other_regions: Vec<RegionConfig>,
     pub host: String,
@@ -111,6 +119,11 @@ impl Default for Config {
             wal_mode: WalMode::LogOnly,
             wal_dir: None,
             memory_bytes: None,
+            sql_memory_bytes: None,
+            sql_query_memory_bytes: None,
+            sql_spill_dir: None,
+            sql_spill_bytes: 64 << 30,
+            sql_timeout: None,
             default_region: RegionConfig::named(DEFAULT_REGION),
             other_regions: Vec::new(),
             host: "127.0.0.1".into(),
@@ -264,15 +277,24 @@ impl Config {
             ));
         }
         let wal_dir = wal_dir.unwrap_or_else(|| data_dir.join(WAL_FOLDER));
-        let mut swap_dirs = self.regions().filter_map(|region| region.swap_dir.as_ref()).map(whole);
-        swap_dirs.find(|swap| swap.starts_with(&entries) || swap.starts_with(&wal_dir)).map_or(Ok(()), |swap| {
-            Err(format!("the swap folder {} lies among the persistent entries or their log", swap.display()))
-        })
+        let swap_dirs = self.regions().filter_map(|region| Some(("swap", whole(region.swap_dir.as_ref()?))));
+        let mut others = swap_dirs.chain(self.sql_spill_dir.iter().map(|spill| ("spill", whole(spill))));
+        others.find(|(_, path)| path.starts_with(&entries) || path.starts_with(&wal_dir)).map_or(
+            Ok(()),
+            |(kind, path)| {
+                Err(format!("the {kind} folder {} lies among the persistent entries or their log", path.display()))
+            },
+        )
     }
 
     /// The default region comes first.
     pub fn regions(&self) -> impl Iterator<Item = &RegionConfig> {
         std::iter::once(&self.default_region).chain(&self.other_regions)
+    }
+
+    /// `None` stands for the system's temporary folder.
+    pub fn spill_dir(&self) -> Option<PathBuf> {
+        self.sql_spill_dir.clone().or_else(|| Some(self.data_dir.as_ref()?.join(SPILL_FOLDER)))
     }
 
     pub fn is_persistent(&self) -> bool {

@@ -7,6 +7,8 @@ use super::{Config, VARIABLE_PREFIX};
 pub const MIN_MEMORY_BYTES: u64 = 32 << 20;
 /// Anything slower is a number that lost its unit, and would leave a rebalance unfinished for weeks.
 const MIN_REBALANCE_BYTES_PER_SECOND: u64 = 1 << 10;
+/// With less, a query could not hold the rows that it works on at a time.
+const MIN_SQL_BYTES: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub struct Setting {
@@ -126,6 +128,41 @@ pub static SETTINGS: &[Setting] = &[
         get: |config| config.default_region.swap_dir.as_ref().map(|path| path.display().to_string()),
     },
     Setting {
+        key: "sqlMemory",
+        form: Form::Value("SIZE"),
+        help: "The most that all SQL queries on the node hold in memory [default: a quarter of the memory budget]",
+        set: |config, text| value::size(text, MIN_SQL_BYTES).map(|bytes| config.sql_memory_bytes = Some(bytes)),
+        get: |config| config.sql_memory_bytes.map(value::show_size),
+    },
+    Setting {
+        key: "sqlQueryMemory",
+        form: Form::Value("SIZE"),
+        help: "The same for one query, which spills or fails past it [default: three quarters of --sql-memory]",
+        set: |config, text| value::size(text, MIN_SQL_BYTES).map(|bytes| config.sql_query_memory_bytes = Some(bytes)),
+        get: |config| config.sql_query_memory_bytes.map(value::show_size),
+    },
+    Setting {
+        key: "sqlSpillDir",
+        form: Form::Value("DIR"),
+        help: "Where queries spill [default: sql-spill in the data folder, else the system's temporary folder]",
+        set: |config, text| value::path(text).map(|path| config.sql_spill_dir = Some(path)),
+        get: |config| config.sql_spill_dir.as_ref().map(|path| path.display().to_string()),
+    },
+    Setting {
+        key: "sqlSpillLimit",
+        form: Form::Value("SIZE"),
+        help: "The most that all queries on the node spill; with 0 a query fails where it would spill",
+        set: |config, text| value::size(text, 0).map(|bytes| config.sql_spill_bytes = bytes),
+        get: |config| Some(value::show_size(config.sql_spill_bytes)),
+    },
+    Setting {
+        key: "sqlTimeout",
+        form: Form::Value("DURATION"),
+        help: "Cancel a statement after this long, unless its client sets a timeout; 0 is never [default: never]",
+        set: |config, text| value::duration(text).map(|limit| config.sql_timeout = (!limit.is_zero()).then_some(limit)),
+        get: |config| config.sql_timeout.map(value::show_duration),
+    },
+    Setting {
         key: "host",
         form: Form::Value("ADDR"),
         help: "The address that every port binds to",
@@ -149,7 +186,7 @@ pub static SETTINGS: &[Setting] = &[
     Setting {
         key: "clientPort",
         form: Form::Value("PORT"),
-        help: "For thin clients. Like every port: a number, FIRST..LAST for the first free one, or 0 for any",
+        help: "For thin clients and JDBC. Like every port: a number, FIRST..LAST for the first free one, or 0 for any",
         set: |config, text| text.parse().map(|ports| config.client_ports = ports),
         get: |config| Some(config.client_ports.to_string()),
     },

@@ -31,6 +31,7 @@ use firesteel_metadata::CacheConfig;
 
 use self::context::Context;
 pub use self::ignite::network::is_loopback;
+pub use self::ignite::query::default_value;
 pub use self::ignite::reported::{REPORTED, Reported};
 pub use self::limits::MAX_TOTAL_BYTES;
 pub use self::note::{Note, Place, Placed};

@@ -52,7 +52,7 @@ caches:
     valueType: java.lang.String
     queryEntities:
       - valueType: Order
-        fields: [{name: total, type: java.math.BigDecimal, notNull: yes, scale: 2}]
+        fields: [{name: total, type: java.math.BigDecimal, notNull: yes, default: 0.5, scale: 2}]
         indexes: [{fields: [total, '007'], descending: [total]}]
     reported: {groupName: shop, rebalanceMode: sync}
 ";
@@ -198,7 +198,7 @@ fn the_sample_reads_as_written() {
                 java_type: "java.math.BigDecimal".into(),
                 key: false,
                 not_null: true,
-                default: None,
+                default: Some(b"\x09\x03\0\0\x000.5".into()),
                 precision: -1,
                 scale: 2,
             }],

@@ -67,7 +67,6 @@ fn cache(mut bean: Bean, default_region: &str) -> Result<Placed<CacheConfig>> {
     let argument = bean.arguments(&["name"])?.pop();
     let name = bean.take("name").or(argument).map(|name| name.name()).transpose()?;
     let region = bean.take("dataRegionName").or(bean.take("memoryPolicyName"));
-    let schema = bean.take("sqlSchema").inspect(|schema| schema.ignore(ONLY_REPORTED));
     let mut cache = CacheConfig {
         mode: bean.read("cacheMode", mode)?.unwrap_or_default(),
         // Ignite's own way to say "on every node" is Integer.MAX_VALUE.
@@ -78,7 +77,7 @@ fn cache(mut bean: Bean, default_region: &str) -> Result<Placed<CacheConfig>> {
         expiry: bean.read("expiryPolicyFactory", expiry::read)?.flatten(),
         data_region: region.map(|name| name.name()).transpose()?.filter(|name| name != default_region),
         key_configs: bean.each("keyConfiguration", KEY_CLASS, key)?,
-        sql_schema: schema.as_ref().map(Value::name).transpose()?,
+        sql_schema: bean.read("sqlSchema", Value::name)?,
         query_entities: bean.each("queryEntities", "cache.QueryEntity", query::entity)?,
         ..CacheConfig::default()
     };
@@ -86,7 +85,9 @@ fn cache(mut bean: Bean, default_region: &str) -> Result<Placed<CacheConfig>> {
         if let Some(value) = bean.take(setting.name) {
             let text = if setting.name == "groupName" { value.text() } else { value.word() }?;
             (setting.set)(&mut cache.reported, &text).map_err(|problem| value.error(problem))?;
-            value.ignore(ONLY_REPORTED);
+            if setting.name != "sqlEscapeAll" {
+                value.ignore(ONLY_REPORTED);
+            }
         }
     }
     bean.read("affinity", affinity)?;

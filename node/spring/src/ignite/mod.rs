@@ -4,7 +4,7 @@ mod cache;
 mod discovery;
 mod expiry;
 pub mod network;
-mod query;
+pub mod query;
 pub mod reported;
 pub mod rules;
 mod storage;
@@ -42,6 +42,7 @@ pub fn translate(context: &Context, file: &Path) -> Result<Translation> {
     network::read(context, &mut node, &mut out)?;
     state_on_start(&mut node, &mut out)?;
     cache::read_all(context, &mut node, &default_region, &mut out)?;
+    query::settings(&mut node, &mut out)?;
     node.read("binaryConfiguration", binary)?;
     node.read("atomicConfiguration", atomics)?;
     node.read("transactionConfiguration", judge("configuration.TransactionConfiguration", rules::TRANSACTIONS))?;

@@ -1,17 +1,36 @@
-//! Query entities and their indexes, which are kept and reported to clients.
+//! Query entities and their indexes, which are tables, and the settings of SQL.
 
 use std::collections::BTreeMap;
 
 use firesteel_metadata::{IndexKind, QueryEntity, QueryField, QueryIndex};
 
-use super::rules;
+use super::{expiry, rules};
+use crate::Translation;
 use crate::bean::Bean;
 use crate::note::Result;
 use crate::value::Value;
 
 const KINDS: &[(&str, IndexKind)] =
     &[("SORTED", IndexKind::Sorted), ("FULLTEXT", IndexKind::FullText), ("GEOSPATIAL", IndexKind::Spatial)];
-const UNCHECKED: &str = "it is only reported to clients, and writes are not checked against it";
+
+/// The node's own `defaultQueryTimeout` is an older way to write that of its `SqlConfiguration`.
+pub fn settings(node: &mut Bean, out: &mut Translation) -> Result<()> {
+    let mut timeout = node.take("defaultQueryTimeout");
+    if let Some(value) = node.take("sqlConfiguration") {
+        let mut bean = value.bean("configuration.SqlConfiguration")?;
+        timeout = bean.take("defaultQueryTimeout").or(timeout);
+        bean.finish(rules::SQL)?;
+    }
+    if let Some(timeout) = timeout {
+        out.set(timeout.place, "sqlTimeout", format!("{}ms", timeout.number::<i64>()?.clamp(0, expiry::CENTURY)));
+    }
+    Ok(())
+}
+
+/// A field's default as a binary value. It is kept as text, which SQL converts to the column's type.
+pub fn default_value(text: &str) -> Vec<u8> {
+    [&[firesteel_binary::code::STRING][..], &(text.len() as u32).to_le_bytes(), text.as_bytes()].concat()
+}
 
 pub fn entity(mut bean: Bean) -> Result<QueryEntity> {
     let mut arguments = bean.arguments(&["keyType|keyCls", "valType|valCls"])?.into_iter();
@@ -29,7 +48,7 @@ pub fn entity(mut bean: Bean) -> Result<QueryEntity> {
         aliases: bean.read("aliases", |aliases| aliases.by_name(Value::name))?.unwrap_or_default(),
         indexes: bean.each("indexes", "cache.QueryIndex", index)?,
     };
-    bean.finish(rules::QUERY_ENTITY).map(|()| entity)
+    bean.finish(&[]).map(|()| entity)
 }
 
 fn fields(bean: &mut Bean) -> Result<Vec<QueryField>> {
@@ -54,17 +73,20 @@ fn fields(bean: &mut Bean) -> Result<Vec<QueryField>> {
         }
     }
     if let Some(value) = bean.take("notNullFields") {
-        value.ignore(UNCHECKED);
         for name in value.names()? {
             fields[position(&value, &name)?].not_null = true;
         }
     }
     for is_scale in [false, true] {
         let Some(value) = bean.take(if is_scale { "fieldsScale" } else { "fieldsPrecision" }) else { continue };
-        value.ignore(UNCHECKED);
         for (name, digits) in value.by_name(Value::number)? {
             let field = &mut fields[position(&value, &name)?];
             *(if is_scale { &mut field.scale } else { &mut field.precision }) = digits;
+        }
+    }
+    if let Some(value) = bean.take("defaultFieldValues") {
+        for (name, text) in value.by_name(Value::text)? {
+            fields[position(&value, &name)?].default = Some(default_value(&text));
         }
     }
     Ok(fields)

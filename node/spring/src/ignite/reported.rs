@@ -1,5 +1,5 @@
-//! The properties of a cache that have no effect, and that clients can read back. They have Ignite's names in the YAML
-//! file too.
+//! The properties of a cache that clients can read back, and that but for `sqlEscapeAll` have no effect. They have
+//! Ignite's names in the YAML file too.
 
 use firesteel_metadata::{RebalanceMode, ReportedSettings};
 

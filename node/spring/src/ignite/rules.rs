@@ -16,7 +16,8 @@ const NO_AUTHENTICATION: &str = "there is no authentication, so whoever reaches 
 const NO_STORE: &str = "there are no external stores, so the database would never be read or written";
 const NO_PLUGINS: &str = "no Java code runs here, and a plugin may be what guards the data";
 const NO_JAVA: &str = "no Java code runs here";
-const NO_SQL: &str = "there is no SQL";
+const NO_QUERY_LOG: &str = "queries are not logged; SYS.SQL_QUERIES shows those that run";
+const SCHEMAS: &str = "a schema exists while a cache is in it";
 const THREADS: &str = "a node has one thread for each core";
 const METRICS: &str = "metrics are always served, on the admin port";
 const NETWORK: &str = "a node has its own timeouts, buffers and limits";
@@ -80,10 +81,9 @@ pub const NODE: &[Rule] = &[
          serviceConfiguration warmupClosure",
         NO_JAVA,
     ),
-    Ignore(
-        "defaultQueryTimeout indexingSpi longQueryWarningTimeout sqlConfiguration sqlQueryHistorySize sqlSchemas",
-        NO_SQL,
-    ),
+    Ignore("indexingSpi", NO_JAVA),
+    Ignore("longQueryWarningTimeout sqlQueryHistorySize", NO_QUERY_LOG),
+    Ignore("sqlSchemas", SCHEMAS),
     Ignore(
         "cacheSanityCheckEnabled distributedPropertiesDefaultValues mvccVacuumFrequency mvccVacuumThreadCount",
         "it is about Ignite's insides",
@@ -112,14 +112,19 @@ pub const CACHE: &[Rule] = &[
     Ignore("sqlFunctionClasses transactionManagerLookupClassName", NO_JAVA),
     Ignore("diskPageCompression diskPageCompressionLevel indexPath storagePaths", ENGINE),
     Ignore("eventsDisabled managementEnabled", METRICS),
-    Ignore("longQueryWarningTimeout", NO_SQL),
+    Ignore("longQueryWarningTimeout", NO_QUERY_LOG),
     Ignore("rebalanceThreadPoolSize", THREADS),
 ];
 
 pub const AFFINITY: &[Rule] =
     &[Refuse("affinityBackupFilter backupFilter", COPIES_APART), RefuseIf(true, "excludeNeighbors", COPIES_APART)];
 
-pub const QUERY_ENTITY: &[Rule] = &[Ignore("defaultFieldValues", NO_SQL)];
+pub const SQL: &[Rule] = &[
+    Ignore("longQueryWarningTimeout sqlPlanHistorySize sqlQueryHistorySize", NO_QUERY_LOG),
+    Ignore("queryEnginesConfiguration", "there is one engine, which has the dialect of Ignite's default one"),
+    Ignore("sqlSchemas", SCHEMAS),
+    Ignore("validationEnabled", "a write is always checked against its table"),
+];
 
 pub const STORAGE: &[Rule] = &[
     Ignore("walArchivePath", "the log has no archive"),
@@ -151,9 +156,9 @@ pub const REGION: &[Rule] = &[
 
 pub const CLIENT_CONNECTOR: &[Rule] = &[
     RefuseIf(true, "sslEnabled", NO_TLS),
-    RefuseIf(false, "thinClientEnabled", CLIENTS_SHUT_OUT),
+    RefuseIf(false, "thinClientEnabled jdbcEnabled", CLIENTS_SHUT_OUT),
     Ignore("sslClientAuth sslContextFactory useIgniteSslContextFactory", "sslEnabled is not set"),
-    Ignore("jdbcEnabled odbcEnabled", NO_SQL),
+    Ignore("odbcEnabled", "ODBC drivers are not served"),
     Ignore("selectorCount threadPoolSize", THREADS),
     Ignore(
         "handshakeTimeout maxOpenCursorsPerConnection sessionOutboundMessageQueueLimit socketReceiveBufferSize \
@@ -231,7 +236,7 @@ pub const COMMUNICATION: &[Rule] = &[
 pub const TRANSACTIONS: &[Rule] = &[
     Ignore("defaultTxConcurrency defaultTxIsolation defaultTxTimeout", "a thin client gives each transaction its own"),
     Ignore("txManagerFactory txManagerLookupClassName useJtaSynchronization", NO_JAVA),
-    Ignore("txAwareQueriesEnabled", "a scan never sees what an open transaction has written"),
+    Ignore("txAwareQueriesEnabled", "a query never sees what an open transaction has written"),
     Ignore(
         "deadlockTimeout pessimisticTxLogLinger pessimisticTxLogSize txSerializableEnabled \
          txTimeoutOnPartitionMapExchange",

@@ -36,8 +36,6 @@ fn a_setting_that_several_beans_inherit_has_one_warning() {
     let expected = [
         "base.xml, line 7: statisticsEnabled has no effect",
         "base.xml, line 15: peerClassLoadingEnabled has no effect",
-        "node.xml, line 58: sqlSchema has no effect",
-        "node.xml, line 73: fieldsScale has no effect",
     ];
     assert_eq!(warnings(&load_all(&SAMPLE, &[]).unwrap()), expected);
 }
@@ -75,6 +73,8 @@ fn properties_become_settings() {
             discovery("", "s3.TcpDiscoveryS3IpFinder", "p:bucketName='b' p:keyPrefix='x/y/'>"),
             "host=0.0.0.0 s3Discovery=s3://b/x/y",
         ),
+        (property("defaultQueryTimeout", "5"), "sqlTimeout=5ms"),
+        (holding("sqlConfiguration", "@SqlConfiguration", "p:defaultQueryTimeout='7'>"), "sqlTimeout=7ms"),
         (clients("p:port='65500' p:idleTimeout='1500'"), "clientPort=65500..65535 idleTimeout=1500ms"),
         (clients("p:portRange='0' p:host='10.0.0.1' p:sslEnabled='false'"), "clientPort=10800..10800 host=10.0.0.1"),
         (property("localHost", "10.0.0.1") + &clients("p:host='0.0.0.0'"), "host=10.0.0.1"),
@@ -215,6 +215,7 @@ fn what_would_endanger_data_or_security_stops_the_start() {
         (node(&holding("encryptionSpi", "~spi.encryption.keystore.KeystoreEncryptionSpi", ">")), "encryptionSpi"),
         (node(&clients("p:sslEnabled='true'")), "sslEnabled"),
         (node(&clients("p:thinClientEnabled='false'")), "thinClientEnabled"),
+        (node(&clients("p:jdbcEnabled='false'")), "jdbcEnabled"),
         (node("<property name='clientConnectorConfiguration'><null/></property>"), "clientConnectorConfiguration"),
         (node(&(property("localHost", "10.0.0.1") + &clients("p:host='127.0.0.1'"))), "host"),
         (node(&(seeds("10.0.0.1") + &clients("p:host='127.0.0.1'"))), "host"),
@@ -270,7 +271,7 @@ fn the_manual_lists_every_property_that_is_ignored_or_refused() {
         NODE,
         CACHE,
         AFFINITY,
-        QUERY_ENTITY,
+        SQL,
         STORAGE,
         REGION,
         CLIENT_CONNECTOR,
