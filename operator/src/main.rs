@@ -86,6 +86,12 @@ enum LogFormat {
 }
 
 fn main() -> anyhow::Result<()> {
+    // An operator that went on without the task that panicked would look healthy and do nothing. Ended, it is restarted.
+    let print = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        print(panic);
+        std::process::abort();
+    }));
     let cli = Cli::parse();
     match cli.command {
         Some(Command::Crds) => {
