@@ -15,10 +15,10 @@ use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use crate::encode::Encode;
-use crate::handshake::{Admission, negotiate};
+use crate::handshake::{Admission, Agreed, negotiate};
 use crate::server::Port;
 use crate::thin::{self, Ending, Features, Protocol, Version};
-use crate::{ThinConfig, ThinServer};
+use crate::{ThinConfig, ThinServer, jdbc};
 
 const CACHES: [(&str, Atomicity); 2] = [("test", Atomicity::Atomic), ("accounts", Atomicity::Transactional)];
 /// Those of data structures are left in place up to this many, since every request needs some.
@@ -47,7 +47,7 @@ pub fn handshake(bytes: &[u8]) -> bool {
 pub fn request(bytes: &[u8]) -> bool {
     let [minor, low, high, body @ ..] = bytes else { return false };
     let version = Version(1, i16::from(minor % 8), 0);
-    converse(version, async |mut client| {
+    converse(thin_protocol(version), async |mut client| {
         for (op, body) in preamble() {
             assert!(call(&mut client, version, op, &body).await, "op {op} failed");
         }
@@ -58,26 +58,50 @@ pub fn request(bytes: &[u8]) -> bool {
 
 /// All that a client sends after its handshake, without waiting for a reply.
 pub fn connection(bytes: &[u8]) -> bool {
-    let (_, ending) = converse(Version::NEWEST, async |client| {
+    send_all(thin_protocol(Version::NEWEST), bytes).0
+}
+
+/// A byte for the minor version of JDBC's protocol, and then the same. It is accepted if no reply is an error.
+pub fn jdbc(bytes: &[u8]) -> bool {
+    let [minor, stream @ ..] = bytes else { return false };
+    let offer = [&[0; 7][..], &[code::NULL, 0, 0, code::NULL, code::BYTE_ARRAY, 1, 0, 0, 0, 0xFF]].concat();
+    let protocol = jdbc::Protocol::read(Version(2, i16::from(minor % 18), 0), &mut Reader::new(&offer));
+    let (is_finished, replies) = send_all(Agreed::Jdbc(protocol.expect("the offer is whole")), stream);
+    is_finished && frames(&replies).iter().all(|reply| reply.starts_with(&[0; 4]))
+}
+
+/// Returns whether the connection came to an orderly end, and all that the node sent.
+fn send_all(agreed: Agreed, bytes: &[u8]) -> (bool, Vec<u8>) {
+    let (replies, ending) = converse(agreed, async |client| {
         let (mut from_node, mut to_node) = tokio::io::split(client);
         let mut replies = Vec::new();
         // The node may close the connection first.
         let send = async { to_node.write_all(bytes).await.and(to_node.shutdown().await) };
         tokio::join!(send, from_node.read_to_end(&mut replies)).1.expect("a pipe does not fail");
-        frames(&replies).len()
+        frames(&replies);
+        replies
     });
-    matches!(ending, Ending::Finished)
+    (matches!(ending, Ending::Finished), replies)
+}
+
+fn thin_protocol(version: Version) -> Agreed {
+    let offered: &[u8] = if version >= Version::FEATURES { &[0xFF; 4] } else { &[] };
+    Agreed::Thin(Protocol { version, features: Features::agree(offered) })
 }
 
 /// Serves one connection, which must leave no memory taken.
-fn converse<T>(version: Version, client: impl AsyncFnOnce(DuplexStream) -> T) -> (T, Ending) {
+fn converse<T>(agreed: Agreed, client: impl AsyncFnOnce(DuplexStream) -> T) -> (T, Ending) {
     let (runtime, port) = &*NODE.lock();
     runtime.block_on(async {
         reset(&port.grid).await;
         let ((theirs, ours), (_keep_serving, winding_down)) = (tokio::io::duplex(64 << 10), oneshot::channel());
-        let offered: &[u8] = if version >= Version::FEATURES { &[0xFF; 4] } else { &[] };
-        let protocol = Protocol { version, features: Features::agree(offered) };
-        let outcome = tokio::join!(client(theirs), thin::serve(port, protocol, LOOPBACK, ours, winding_down));
+        let serve = async {
+            match agreed {
+                Agreed::Thin(protocol) => thin::serve(port, protocol, LOOPBACK, ours, winding_down).await,
+                Agreed::Jdbc(protocol) => jdbc::serve(port, protocol, LOOPBACK, ours, winding_down).await,
+            }
+        };
+        let outcome = tokio::join!(client(theirs), serve);
         assert_eq!(port.budget.used(), 0, "a connection left memory taken");
         outcome
     })

@@ -10,12 +10,17 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use uuid::Uuid;
 
 use crate::encode::Encode;
+use crate::jdbc;
 use crate::thin::{Feature, Features, Protocol, Status, Version};
 
 /// Far more than credentials and attributes need.
 const MAX_HANDSHAKE_BYTES: u32 = 64 << 10;
 /// What is kept of it. The rest is attributes and credentials, which are not used.
 const KEPT_BYTES: u32 = 1 << 10;
+/// The same for a JDBC driver, whose attributes come before its features.
+const KEPT_JDBC_BYTES: u32 = 16 << 10;
+/// Where the kind of client is, after the version.
+const KIND_AT: usize = 7;
 /// One retry is all that a client needs, since the first refusal names a version that works.
 const MAX_OFFERS: usize = 4;
 
@@ -32,13 +37,23 @@ pub(crate) enum Admission {
     NotJoined,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Agreed {
+    Thin(Protocol),
+    Jdbc(jdbc::Protocol),
+}
+
 /// Why a handshake did not succeed. The client is told, unless the socket failed.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Refusal {
     #[error("Unsupported protocol version {0}: this server speaks {oldest} to {newest}", oldest = Version::OLDEST, newest = Version::NEWEST)]
     Version(Version),
-    #[error("This version of Firesteel does not serve {0} drivers; use a thin client")]
-    Driver(&'static str),
+    #[error("Unsupported version {0} of the JDBC protocol")]
+    JdbcVersion(Version),
+    #[error("The user attributes of a JDBC connection have to fit the first {KEPT_JDBC_BYTES} bytes of its handshake")]
+    JdbcAttributes,
+    #[error("Firesteel does not serve ODBC drivers; use JDBC or a thin client")]
+    Odbc,
     #[error("Unknown client type {0}")]
     ClientType(u8),
     #[error(
@@ -55,8 +70,30 @@ pub(crate) enum Refusal {
     Io(#[from] io::Error),
 }
 
+impl Refusal {
+    /// The version that the client is invited to try.
+    fn fallback(&self) -> Option<Version> {
+        match self {
+            Self::Version(_) => Some(Version::NEWEST),
+            Self::JdbcVersion(offered) => jdbc::fallback_for(*offered),
+            _ => None,
+        }
+    }
+}
+
+impl Admission {
+    /// The node, and whether it offers discovery.
+    fn check(self) -> Result<(Uuid, bool), Refusal> {
+        match self {
+            Self::Open { node, offers_discovery } => Ok((node, offers_discovery)),
+            Self::Full { limit } => Err(Refusal::Full(limit)),
+            Self::NotJoined => Err(Refusal::NotJoined),
+        }
+    }
+}
+
 /// Answers handshakes until one succeeds or there is no point in another. The caller bounds the time.
-pub(crate) async fn negotiate<S>(stream: &mut S, admission: Admission) -> Result<Protocol, Refusal>
+pub(crate) async fn negotiate<S>(stream: &mut S, admission: Admission) -> Result<Agreed, Refusal>
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {
@@ -67,35 +104,41 @@ where
         if length <= MAX_HANDSHAKE_BYTES {
             request.resize(length.min(KEPT_BYTES) as usize, 0);
             stream.read_exact(&mut request).await?;
-            let (mut left, mut unused) = (length as usize - request.len(), vec![0; request.len()]);
+            let mut unused = vec![0; request.len()];
+            if request.get(KIND_AT) == Some(&JDBC) {
+                let more = length.min(KEPT_JDBC_BYTES).saturating_sub(KEPT_BYTES);
+                (&mut *stream).take(more.into()).read_to_end(&mut request).await?;
+            }
+            let mut left = length as usize - request.len();
             while left > 0 {
-                left -= stream.read_exact(&mut unused[..left.min(request.len())]).await?;
+                let part = left.min(unused.len());
+                left -= stream.read_exact(&mut unused[..part]).await?;
             }
         }
         let mut reply = Vec::new();
         let verdict = answer(&request, admission, &mut reply);
         stream.write_all(&reply).await?;
         offers += 1;
-        if offers == MAX_OFFERS || !matches!(verdict, Err(Refusal::Version(_))) {
+        if offers == MAX_OFFERS || verdict.as_ref().err().and_then(Refusal::fallback).is_none() {
             return verdict;
         }
     }
 }
 
-fn answer(request: &[u8], admission: Admission, reply: &mut Vec<u8>) -> Result<Protocol, Refusal> {
+fn answer(request: &[u8], admission: Admission, reply: &mut Vec<u8>) -> Result<Agreed, Refusal> {
     let mut request = Reader::new(request);
     let (verdict, has_status) = match read_offer(&mut request) {
         Ok((version, THIN)) => (admit_thin(version, &mut request, admission), version != Version::OLDEST),
-        Ok((_, JDBC)) => (Err(Refusal::Driver("JDBC")), false),
-        Ok((_, ODBC)) => (Err(Refusal::Driver("ODBC")), false),
+        Ok((version, JDBC)) => (admit_jdbc(version, &mut request, admission), false),
+        Ok((_, ODBC)) => (Err(Refusal::Odbc), false),
         Ok((_, other)) => (Err(Refusal::ClientType(other)), true),
         Err(refusal) => (Err(refusal), true),
     };
     reply.sized(|out| match &verdict {
-        Ok((protocol, node)) => write_acceptance(out, *protocol, *node),
+        Ok((Agreed::Thin(protocol), node)) => write_acceptance(out, *protocol, *node),
+        Ok((Agreed::Jdbc(protocol), node)) => protocol.write_acceptance(out, *node),
         Err(refusal) => {
-            let Version(major, minor, patch) =
-                if matches!(refusal, Refusal::Version(_)) { Version::NEWEST } else { Version(0, 0, 0) };
+            let Version(major, minor, patch) = refusal.fallback().unwrap_or(Version(0, 0, 0));
             out.bool(false);
             [major, minor, patch].into_iter().for_each(|part| out.i16(part));
             out.string(&refusal.to_string());
@@ -106,7 +149,7 @@ fn answer(request: &[u8], admission: Admission, reply: &mut Vec<u8>) -> Result<P
             }
         }
     });
-    verdict.map(|(protocol, _)| protocol)
+    verdict.map(|(agreed, _)| agreed)
 }
 
 /// The version, and the kind of client.
@@ -118,20 +161,24 @@ fn read_offer(request: &mut Reader) -> Result<(Version, u8), Refusal> {
 }
 
 /// User attributes and credentials may follow the features. Neither is used, so neither is read.
-fn admit_thin(version: Version, request: &mut Reader, admission: Admission) -> Result<(Protocol, Uuid), Refusal> {
+fn admit_thin(version: Version, request: &mut Reader, admission: Admission) -> Result<(Agreed, Uuid), Refusal> {
     if !version.is_spoken() {
         return Err(Refusal::Version(version));
     }
     let offered = if version >= Version::FEATURES { request.optional_bytes()?.unwrap_or_default() } else { &[] };
-    match admission {
-        Admission::Open { node, offers_discovery } => {
-            let built = Features::agree(offered);
-            let features = if offers_discovery { built } else { built.without(Feature::Endpoints) };
-            Ok((Protocol { version, features }, node))
-        }
-        Admission::Full { limit } => Err(Refusal::Full(limit)),
-        Admission::NotJoined => Err(Refusal::NotJoined),
+    let ((node, offers_discovery), built) = (admission.check()?, Features::agree(offered));
+    let features = if offers_discovery { built } else { built.without(Feature::Endpoints) };
+    Ok((Agreed::Thin(Protocol { version, features }), node))
+}
+
+fn admit_jdbc(version: Version, request: &mut Reader, admission: Admission) -> Result<(Agreed, Uuid), Refusal> {
+    if !jdbc::is_spoken(version) {
+        return Err(Refusal::JdbcVersion(version));
     }
+    let is_cut = request.position() + request.rest().len() == KEPT_JDBC_BYTES as usize;
+    let protocol = jdbc::Protocol::read(version, request);
+    let protocol = protocol.map_err(|error| if is_cut { Refusal::JdbcAttributes } else { error.into() })?;
+    Ok((Agreed::Jdbc(protocol), admission.check()?.0))
 }
 
 fn write_acceptance(out: &mut Vec<u8>, protocol: Protocol, node: Uuid) {

@@ -2,7 +2,8 @@
 //!
 //! [`ThinServer`] owns the client port. Every connection begins with a handshake that names a kind of client and a
 //! protocol version. Thin clients are then served by the `thin` module, whose documentation follows a request from the
-//! socket to its reply. JDBC and ODBC drivers share the port, and are told in their own format that they are not served.
+//! socket to its reply. The `jdbc` module serves Ignite's JDBC thin driver within the same limits. ODBC drivers are told
+//! in their own format that they are not served.
 //!
 //! Nothing here knows where an entry lives or how it is copied: every node serves every key, and the grid routes.
 
@@ -12,6 +13,7 @@ mod encode;
 #[doc(hidden)]
 pub mod fuzz;
 mod handshake;
+mod jdbc;
 mod metrics;
 mod server;
 mod thin;

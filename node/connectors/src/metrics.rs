@@ -60,17 +60,12 @@ pub(crate) struct Metrics {
     requests: Vec<IntCounter>,
     errors: Vec<IntCounter>,
     latencies: Latencies,
-    pub connections: IntGauge,
+    connections: IntGauge,
     dropped: [IntCounter; Dropped::ALL.len()],
 }
 
 impl Metrics {
-    pub fn register(
-        registry: &Registry,
-        protocol: &'static str,
-        ops: &[&'static str],
-        budget: Arc<Budget>,
-    ) -> prometheus::Result<Self> {
+    pub fn register(registry: &Registry, protocol: &'static str, ops: &[&'static str]) -> prometheus::Result<Self> {
         let opts = |name: &str, help: &str| Opts::new(name, help).const_label("protocol", protocol);
         let counters = |name: &str, help: &str, label: &str| {
             let family = IntCounterVec::new(opts(name, help), &[label])?;
@@ -85,10 +80,6 @@ impl Metrics {
         )?;
         let connections = IntGauge::with_opts(opts("firesteel_client_connections", "Open client connections."))?;
         registry.register(Box::new(connections.clone()))?;
-        let help =
-            "Memory that client connections hold or have reserved for requests, replies, cursors and transactions.";
-        let gauge = IntGauge::with_opts(opts("firesteel_client_buffer_bytes", help))?;
-        registry.register(Box::new(BufferGauge { gauge, budget }))?;
         let latencies = Latencies::new(protocol, ops)?;
         registry.register(Box::new(latencies.clone()))?;
         Ok(Self {
@@ -100,6 +91,11 @@ impl Metrics {
         })
     }
 
+    pub fn count_connection(&self) -> Connected<'_> {
+        self.connections.inc();
+        Connected(&self.connections)
+    }
+
     pub fn count_error(&self, op: usize) {
         self.errors[op].inc();
     }
@@ -107,6 +103,22 @@ impl Metrics {
     pub fn count_dropped(&self, reason: Dropped) {
         self.dropped[reason as usize].inc();
     }
+}
+
+/// Counts as an open connection until it is dropped.
+pub(crate) struct Connected<'a>(&'a IntGauge);
+
+impl Drop for Connected<'_> {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}
+
+/// The client port has one budget, which JDBC's connections share with the thin clients' under their label.
+pub(crate) fn register_budget(registry: &Registry, budget: Arc<Budget>) -> prometheus::Result<()> {
+    let help = "Memory that client connections hold or have reserved for requests, replies, cursors and transactions.";
+    let gauge = IntGauge::with_opts(Opts::new("firesteel_client_buffer_bytes", help).const_label("protocol", "thin"))?;
+    registry.register(Box::new(BufferGauge { gauge, budget }))
 }
 
 /// Reads the budget when it is scraped.

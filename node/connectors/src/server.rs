@@ -20,8 +20,9 @@ use tracing::{debug, warn};
 
 use crate::ThinConfig;
 use crate::budget::Budget;
-use crate::handshake::{Admission, Refusal, negotiate};
-use crate::metrics::{Dropped, Metrics};
+use crate::handshake::{Admission, Agreed, Refusal, negotiate};
+use crate::jdbc;
+use crate::metrics::{Dropped, Metrics, register_budget};
 use crate::thin::node_endpoints::{self, Departures};
 use crate::thin::{self, Ending};
 
@@ -36,7 +37,7 @@ const KEEPALIVE: Duration = Duration::from_secs(60);
 /// How long we go on reading from a connection that we are closing.
 const LINGER: Duration = Duration::from_millis(250);
 
-/// Serves Ignite's thin clients from a grid.
+/// Serves Ignite's thin clients and its JDBC driver from a grid.
 pub struct ThinServer {
     pub(crate) port: Arc<Port>,
 }
@@ -47,7 +48,9 @@ pub(crate) struct Port {
     pub sql: Arc<dyn Sql>,
     pub config: ThinConfig,
     pub budget: Arc<Budget>,
+    /// Also of connections that have not said what they are.
     pub metrics: Metrics,
+    pub jdbc_metrics: Metrics,
     pub departures: Departures,
 }
 
@@ -69,8 +72,20 @@ impl ThinServer {
             warn!(files, connections, "the limit on open files (ulimit -n) lowers the limit on client connections");
             config.max_connections = connections;
         }
-        let metrics = Metrics::register(registry, "thin", thin::Op::NAMES, budget.clone())?;
-        Ok(Self { port: Arc::new(Port { grid, sql, config, budget, metrics, departures: Departures::default() }) })
+        register_budget(registry, budget.clone())?;
+        let metrics = Metrics::register(registry, "thin", thin::Op::NAMES)?;
+        let jdbc_metrics = Metrics::register(registry, "jdbc", jdbc::Op::NAMES)?;
+        Ok(Self {
+            port: Arc::new(Port {
+                grid,
+                sql,
+                config,
+                budget,
+                metrics,
+                jdbc_metrics,
+                departures: Departures::default(),
+            }),
+        })
     }
 
     /// Serves until `stop` resolves. Then it accepts and reads no more, answers the requests that it has read, within
@@ -88,7 +103,6 @@ impl ThinServer {
                 never = &mut departures => match never {},
                 Some(ended) = tasks.join_next_with_id() => {
                     admitted.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
-                    self.port.metrics.connections.set(admitted.len() as i64);
                     continue;
                 }
                 accepted = listener.accept() => accepted,
@@ -111,7 +125,6 @@ impl ThinServer {
             let task = tasks.spawn(self.port.clone().serve_client(stream, client, admission, winding_down));
             if is_admitted {
                 admitted.insert(task.id(), wind_down);
-                self.port.metrics.connections.set(admitted.len() as i64);
             }
         }
         drop((listener, admitted));
@@ -120,7 +133,6 @@ impl ThinServer {
             warn!(connections = tasks.len(), "closing client connections that still have requests in flight");
             tasks.shutdown().await;
         }
-        self.port.metrics.connections.set(0);
     }
 }
 
@@ -144,6 +156,8 @@ impl Port {
         admission: Admission,
         mut winding_down: oneshot::Receiver<()>,
     ) {
+        let mut metrics = &self.metrics;
+        let mut _connected = matches!(admission, Admission::Open { .. }).then(|| metrics.count_connection());
         let keepalive = TcpKeepalive::new().with_time(KEEPALIVE);
         if let Err(error) = stream.set_nodelay(true).and_then(|()| SockRef::from(&stream).set_tcp_keepalive(&keepalive))
         {
@@ -154,11 +168,19 @@ impl Port {
             _ = &mut winding_down, if matches!(admission, Admission::Open { .. }) => return,
         };
         let (dropped, reason) = match handshake {
-            Ok(Ok(protocol)) => {
-                debug!(%client, version = %protocol.version, "client connected");
+            Ok(Ok(agreed)) => {
+                debug!(%client, ?agreed, "client connected");
                 // If the process is killed, the client gets a reset, as it does from Ignite, and not an orderly end.
                 let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
-                match thin::serve(&self, protocol, client, &mut stream, winding_down).await {
+                let ending = match agreed {
+                    Agreed::Thin(protocol) => thin::serve(&self, protocol, client, &mut stream, winding_down).await,
+                    Agreed::Jdbc(protocol) => {
+                        metrics = &self.jdbc_metrics;
+                        _connected = Some(metrics.count_connection());
+                        Box::pin(jdbc::serve(&self, protocol, client, &mut stream, winding_down)).await
+                    }
+                };
+                match ending {
                     Ending::Io(error) => return debug!(%client, %error, "client connection failed"),
                     // A loss of events is counted when it is found.
                     ending @ (Ending::Finished | Ending::Forsaken | Ending::EventsLost) => (None, ending.to_string()),
@@ -177,7 +199,7 @@ impl Port {
         // Anyone can cause these at any rate, so they are counted, and logged only on request.
         debug!(%client, reason, "closing a client connection");
         if let Some(dropped) = dropped {
-            self.metrics.count_dropped(dropped);
+            metrics.count_dropped(dropped);
         }
         close_gently(stream).await;
     }

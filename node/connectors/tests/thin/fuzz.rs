@@ -17,3 +17,8 @@ fn damaged_requests_get_one_reply_and_leave_no_memory_taken() {
 fn damaged_streams_of_requests_get_whole_frames_and_leave_no_memory_taken() {
     mutations::check("thin", "connection-", fuzz::connection);
 }
+
+#[test]
+fn damaged_jdbc_requests_get_whole_frames_and_leave_no_memory_taken() {
+    mutations::check("jdbc", "", fuzz::jdbc);
+}

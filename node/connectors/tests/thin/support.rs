@@ -111,9 +111,15 @@ impl Node {
 
     /// The value of the series that starts with `firesteel_client_` and `name`, and has `label` among its labels.
     pub fn metric(&self, name: &str, label: &str) -> f64 {
+        self.metric_of("thin", name, label)
+    }
+
+    pub fn metric_of(&self, protocol: &str, name: &str, label: &str) -> f64 {
         let text = TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap();
         let prefix = format!("firesteel_client_{name}{{");
-        let line = text.lines().find(|line| line.starts_with(&prefix) && line.contains(&format!("\"{label}\"")));
+        let line = text.lines().find(|line| {
+            line.starts_with(&prefix) && line.contains(&format!("\"{label}\"")) && line.contains(protocol)
+        });
         line.unwrap_or_else(|| panic!("no {name} in {text}")).rsplit(' ').next().unwrap().parse().unwrap()
     }
 
