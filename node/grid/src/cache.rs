@@ -59,7 +59,7 @@ impl Cache {
     }
 
     #[inline]
-    fn try_here<B: AsRef<[u8]>, R>(
+    pub(crate) fn try_here<B: AsRef<[u8]>, R>(
         &self,
         now: Moment,
         key: &[u8],

@@ -75,7 +75,7 @@ impl Grid {
     pub fn start(cluster: Cluster, config: GridConfig) -> Result<Self, DiskError> {
         // Before the cluster can give this run a copy.
         config.disk().map_or(Ok(()), |disk| disk.begin_run(cluster.node_id().0))?;
-        let node = Arc::new(Node::new(cluster, config));
+        let node = Arc::new_cyclic(|itself| Node::new(itself.clone(), cluster, config));
         node.cluster.start(Arc::new(Link(Arc::downgrade(&node))));
         tokio::spawn(housekeeping::keep_house(node.clone()));
         tokio::spawn(housekeeping::renew_leases(node.clone()));

@@ -8,6 +8,8 @@ use firesteel_metadata::{CacheDescriptor, Metadata};
 use firesteel_storage::Keyspace;
 use foldhash::HashSet;
 
+use crate::follow::Followers;
+
 /// Holds the records of transactions that are being committed. No cache has it, since versions begin at 1.
 pub(crate) const LEDGER: Keyspace = Keyspace(0);
 
@@ -22,6 +24,7 @@ pub(crate) struct Keyspaces {
     known: ArcSwap<(u64, HashSet<Keyspace>)>,
     /// Some shard holds a keyspace that is newer than `known`.
     holds_unknown: AtomicBool,
+    pub followers: Followers,
 }
 
 impl Keyspaces {

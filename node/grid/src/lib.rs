@@ -11,7 +11,8 @@
 //!
 //! In a persistent region, whatever tells of a partition's content waits until the disk's log holds that (`barrier`).
 //!
-//! Transactions (`tx`) and continuous queries (`feed`) are built on the same histories, and explain themselves.
+//! Transactions (`tx`) and continuous queries (`feed`) are built on the same histories, and explain themselves. For SQL
+//! there are reads of local copies (`reading`), a hook for indexes (`follow`) and questions between nodes (`service`).
 //!
 //! Beside requests, each node follows the metadata (`view`), moves the partitions that it leads to where the baseline
 //! wants them (`mover`, `refill`), tells its peers when it runs short of room (`condition`, `evict`), offers what its
@@ -33,6 +34,7 @@ mod error;
 mod evict;
 mod feed;
 mod finished;
+mod follow;
 #[doc(hidden)]
 pub mod fuzz;
 mod grid;
@@ -45,12 +47,15 @@ mod news;
 mod node;
 mod operation;
 mod partition;
+mod partition_set;
+mod reading;
 mod recovery;
 mod refill;
 mod repair;
 mod route;
 mod scan;
 mod serve;
+mod service;
 mod shard;
 mod stats;
 mod table;
@@ -68,9 +73,13 @@ pub use error::{Error, Obstacle};
 pub use feed::{Deafness, Event, EventKind, Listener};
 pub use firesteel_metadata::IfExists;
 pub use firesteel_storage::{Backing, Disk, DiskConfig, DiskError, DiskStats, Durability, Entry, Pressure, Region};
+pub use follow::{Follower, Following};
 pub use grid::{Grid, GridConfig, Moment};
 pub use operation::{Action, Condition, KeyOp, Outcome, Want};
+pub use partition_set::PartitionSet;
+pub use reading::{Estimate, Reading};
 pub use scan::{Page, Scan, ScanScope};
+pub use service::{Service, ServiceName};
 pub use stats::{CacheStats, Stats};
 pub use tx::{Abort, Concurrency, Isolation, MAX_OPEN_TRANSACTIONS, MAX_TRANSACTION_BYTES, Transaction, TxOptions};
 pub use verify::{Mismatch, Verification};

@@ -25,12 +25,14 @@ use crate::finished::Origins;
 use crate::keyspaces::Keyspaces;
 use crate::mover::Mover;
 use crate::scan::Remainders;
+use crate::service::Services;
 use crate::stats::Counters;
 use crate::tx::{Orphans, Transactions};
 use crate::view::View;
 use crate::wire::{Frame, Reply, Request};
 
 pub(crate) struct Node {
+    pub itself: Weak<Self>,
     pub id: NodeId,
     pub cluster: Cluster,
     pub config: GridConfig,
@@ -53,6 +55,7 @@ pub(crate) struct Node {
     pub orphans: Orphans,
     pub board: Arc<Board>,
     pub inboxes: Inboxes,
+    pub services: Services,
     /// The primaries that were deposed up to this metadata version no longer have a majority's lease.
     pub outwaited: AtomicU64,
     /// A request found a lease lapsed.
@@ -84,8 +87,9 @@ impl SharedState {
 }
 
 impl Node {
-    pub fn new(cluster: Cluster, config: GridConfig) -> Self {
+    pub fn new(itself: Weak<Self>, cluster: Cluster, config: GridConfig) -> Self {
         Self {
+            itself,
             id: cluster.node_id(),
             cluster,
             barrier: config.disk().cloned().map(Barrier::new),
@@ -99,6 +103,7 @@ impl Node {
             orphans: Orphans::default(),
             board: Arc::new(Board::new(config.event_bytes)),
             inboxes: Inboxes::default(),
+            services: Services::default(),
             config,
             view: ArcSwap::default(),
             state: SharedState::default(),

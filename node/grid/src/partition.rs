@@ -201,6 +201,12 @@ impl Partition {
         allowed
     }
 
+    /// For a count or a scan, which must not miss a transaction whose commit has been acknowledged.
+    pub fn demand_read_all(&mut self, node: &Node, now: Instant) -> Result<(), Obstacle> {
+        self.demand_read(node, now)?;
+        if self.replica.content().locks.has_overdue(now) { Err(Obstacle::Committing) } else { Ok(()) }
+    }
+
     /// What a read finds, or None if it has to be ordered like a write: the entry has expired, and an uncommitted
     /// write may have found it alive and renewed it.
     #[inline]

@@ -17,6 +17,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::feed::Recorded;
+use crate::follow::FollowedStore;
 
 /// A piece ends with the entry that takes it past this. Requests to that peer queue behind it.
 pub(crate) const PIECE_BYTES: usize = 256 << 10;
@@ -200,7 +201,7 @@ impl Comparison {
 
     /// Removes those entries of the window, unless the primary has sent others in their place. Returns whether another
     /// window follows.
-    pub fn end_window(&mut self, store: &mut dyn Store, stale: &[u32]) -> Result<bool, Fault> {
+    pub fn end_window(&mut self, store: &mut FollowedStore, stale: &[u32]) -> Result<bool, Fault> {
         for (keyspace, old) in stale.iter().filter_map(|&place| self.window.get(place as usize)) {
             if store.get(*keyspace, old.key())?.is_some_and(|now| *now == *old) {
                 store.remove(*keyspace, old.key());

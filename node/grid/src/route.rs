@@ -211,7 +211,7 @@ impl Node {
 
 impl Request {
     /// The ticks that its size adds to the wait for a reply.
-    fn slack(&self) -> u32 {
+    pub(crate) fn slack(&self) -> u32 {
         (self.task.bytes() / BYTES_PER_TICK) as u32
     }
 }

@@ -17,7 +17,7 @@ use tokio::time::Instant;
 
 use crate::table::LocalTable;
 use crate::wire::{Reply, Task};
-use crate::{Cache, Error, Obstacle};
+use crate::{Cache, Error, Obstacle, PartitionSet};
 
 /// A reply ends with the entry that takes it past this.
 const REPLY_BYTES: usize = 256 << 10;
@@ -56,16 +56,17 @@ pub struct Scan {
 
 impl Scan {
     pub(crate) fn new(cache: Cache, scope: ScanScope) -> Result<Self, Error> {
-        let leads = |id: &PartitionId| cache.open.table.lock(*id).replica.assignment().primary == Some(cache.node.id);
-        let partitions: Vec<PartitionId> = match scope {
-            ScanScope::All => PartitionId::all().collect(),
-            ScanScope::Local => PartitionId::all().filter(leads).collect(),
-            ScanScope::Partition(number) => {
-                vec![usize::try_from(number).ok().and_then(PartitionId::new).ok_or(Error::NoSuchPartition(number))?]
-            }
+        let partitions = match scope {
+            ScanScope::All => PartitionSet::all(),
+            ScanScope::Local => cache.led_here(),
+            ScanScope::Partition(number) => PartitionSet::of_numbers(&[number])?,
         };
-        let (id, ahead) = (cache.node.calls.open().number, partitions.into_iter().map(|id| (id, None)).collect());
-        Ok(Self { cache, id, ahead, at_once: 1, page_bytes: PAGE_BYTES, fetched: VecDeque::new() })
+        Ok(Self::of(cache, partitions))
+    }
+
+    pub(crate) fn of(cache: Cache, partitions: PartitionSet) -> Self {
+        let (id, ahead) = (cache.node.calls.open().number, partitions.iter().map(|id| (id, None)).collect());
+        Self { cache, id, ahead, at_once: 1, page_bytes: PAGE_BYTES, fetched: VecDeque::new() }
     }
 
     /// Makes pages end with the entry that takes them past this, and fetches no more than about as much at once.

@@ -34,6 +34,7 @@ impl Node {
             }
             Task::Reach(_) => return Some(Reply::Verdict(Verdict::Done)),
             Task::Deliver(delivery) => return Some(self.take_in(delivery)),
+            Task::Ask(name, question) => return self.consult(id, *name, question),
             _ => {}
         }
         let known = request.task.keyspace().is_none_or(|keyspace| self.keyspaces.exists(keyspace));
@@ -99,7 +100,13 @@ impl Attempt<'_> {
                 Ok(Some(Reply::Weights { partitions: PartitionId::all().map(weigh).collect(), limit }))
             }
             Task::Tx(tx, task) => self.serve_transaction(*tx, task),
-            Task::Capture(_) | Task::WaitsFor(_) | Task::Reach(_) | Task::Deliver(_) => {
+            Task::Vouch(asked) => Ok(Some(Reply::Vouched(Box::new(crate::reading::vouch_for(
+                self.node,
+                self.table,
+                self.id.origin,
+                asked,
+            ))))),
+            Task::Capture(_) | Task::WaitsFor(_) | Task::Reach(_) | Task::Deliver(_) | Task::Ask(..) => {
                 unreachable!("a task that is about no table")
             }
         }
@@ -114,14 +121,9 @@ impl Attempt<'_> {
         partition.demand_read(self.node, self.now.instant).map(|()| partition)
     }
 
-    /// For a count or a scan, which must not miss a transaction whose commit has been acknowledged.
     fn lock_to_read_all(&self) -> Result<MutexGuard<'_, Partition>, Obstacle> {
-        let partition = self.lock_to_read()?;
-        if partition.replica.content().locks.has_overdue(self.now.instant) {
-            Err(Obstacle::Committing)
-        } else {
-            Ok(partition)
-        }
+        let mut partition = self.lock();
+        partition.demand_read_all(self.node, self.now.instant).map(|()| partition)
     }
 
     /// Replies with what was read, once no crash can undo that.

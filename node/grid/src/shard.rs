@@ -3,22 +3,22 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use firesteel_metadata::{Epoch, Position};
+use firesteel_metadata::{Epoch, PartitionId, Position};
 use firesteel_replication::{Content, Mark, Payload, Seq};
 use firesteel_storage::{Entry, Fault, Keyspace, Region, SlotName, Store, Timestamp};
 
 use crate::change::{Batch, Change, Edit, Hearers, Verdict};
 use crate::checkpoints::Checkpoints;
 use crate::feed::{Board, Feed};
+use crate::follow::FollowedStore;
 use crate::keyspaces::Keyspaces;
 use crate::operation::Effect;
 use crate::refill::{Comparison, Piece, Receipt, Source};
 use crate::tx::Locks;
 
 pub(crate) struct Shard {
-    store: Box<dyn Store>,
+    store: FollowedStore,
     persistent: bool,
-    keyspaces: Arc<Keyspaces>,
     pub checkpoints: Checkpoints,
     pub locks: Locks,
     pub feed: Feed,
@@ -29,10 +29,10 @@ pub(crate) struct Shard {
 
 impl Shard {
     pub fn open(region: &Arc<Region>, slot: SlotName, keyspaces: Arc<Keyspaces>, board: Arc<Board>) -> Self {
+        let partition = PartitionId::new(slot.partition.into()).expect("a slot is named after its partition");
         Self {
-            store: region.open(slot),
+            store: FollowedStore::new(region.open(slot), partition, keyspaces),
             persistent: region.is_persistent(),
-            keyspaces,
             checkpoints: Checkpoints::default(),
             locks: Locks::default(),
             feed: Feed::new(board),
@@ -103,14 +103,14 @@ impl Shard {
 
     #[inline]
     fn put(&mut self, keyspace: Keyspace, entry: Entry) {
-        if self.store.has_keyspace(keyspace) || self.keyspaces.may_exist(keyspace) {
+        if self.store.has_keyspace(keyspace) || self.store.keyspaces.may_exist(keyspace) {
             self.store.put(keyspace, entry);
         }
     }
 
     pub fn drop_destroyed_caches(&mut self) {
         for (keyspace, _) in self.store.keyspaces() {
-            if !self.keyspaces.may_exist(keyspace) {
+            if !self.store.keyspaces.may_exist(keyspace) {
                 self.store.clear(keyspace);
                 self.store.mark().into_iter().for_each(|mark| self.store.seal(mark));
             }
@@ -154,7 +154,7 @@ impl Shard {
         };
         entries.into_iter().for_each(|(keyspace, entry)| self.put(keyspace, entry));
         if let (Some(comparison), Some(stale)) = (&mut self.comparison, stale) {
-            if comparison.end_window(&mut *self.store, &stale)? {
+            if comparison.end_window(&mut self.store, &stale)? {
                 return comparison.next_window();
             }
             self.comparison = None;

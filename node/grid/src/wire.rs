@@ -15,7 +15,7 @@ use crate::feed::{Delivery, Progress};
 use crate::finished::Finished;
 use crate::shard::Shard;
 use crate::tx::{TxId, TxReply, TxTask};
-use crate::{KeyOp, Obstacle};
+use crate::{KeyOp, Obstacle, PartitionSet, ServiceName};
 
 /// `R` is a [`Request`], or a reference to one.
 #[derive(Serialize, Deserialize)]
@@ -96,6 +96,10 @@ pub(crate) enum Task {
     Reach(u64),
     /// For a listener's node.
     Deliver(Delivery),
+    /// From a backup: of which of these partitions of the table it is known to be in sync.
+    Vouch(Box<PartitionSet>),
+    /// For any node.
+    Ask(ServiceName, Bytes),
 }
 
 impl Task {
@@ -114,6 +118,7 @@ impl Task {
             Self::Key(_, op) => op.key.len() + op.action.value_bytes(),
             Self::Tx(_, task) => task.bytes(),
             Self::Deliver(delivery) => delivery.bytes(),
+            Self::Ask(_, question) => question.len(),
             _ => 0,
         }
     }
@@ -155,6 +160,8 @@ pub(crate) enum Reply {
     Tx(TxReply),
     /// How many of a delivery's events the listener's node has taken, from the first.
     Delivered(u32),
+    Vouched(Box<PartitionSet>),
+    Answer(Bytes),
 }
 
 impl Reply {
@@ -165,7 +172,9 @@ impl Reply {
             Self::Entries { entries, .. } => entries.iter().map(Entry::bytes).sum(),
             Self::Capture(reply) => reply.bytes(),
             Self::Tx(reply) => reply.bytes(),
+            Self::Answer(answer) => answer.len(),
             Self::Count { .. }
+            | Self::Vouched(_)
             | Self::Delivered(_)
             | Self::Digests(_)
             | Self::Weights { .. }

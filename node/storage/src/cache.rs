@@ -34,12 +34,16 @@ pub struct Cache {
     hasher: RandomState,
 }
 
+fn capacity(limit_bytes: u64) -> u64 {
+    limit_bytes - limit_bytes / 32
+}
+
 impl Cache {
     pub fn new(limit_bytes: u64) -> Self {
         // The estimate sets how many evicted keys are remembered, at about 50 bytes for every two.
         let items = (limit_bytes / 2048).clamp(1024, 1 << 24) as usize;
         let options = (OptionsBuilder::new().shards(SHARDS).estimated_items_capacity(items))
-            .weight_capacity(limit_bytes - limit_bytes / 32)
+            .weight_capacity(capacity(limit_bytes))
             .build()
             .expect("both capacities are given");
         let entries = quick_cache::sync::Cache::with_options(
@@ -73,6 +77,10 @@ impl Cache {
 
     pub fn remove(&self, key: &[u8]) {
         self.entries.remove(&self.place(key));
+    }
+
+    pub fn resize(&self, limit_bytes: u64) {
+        self.entries.set_capacity(capacity(limit_bytes));
     }
 
     pub fn used(&self) -> u64 {

@@ -147,6 +147,7 @@ pub trait Store: Send {
     /// The keyspaces that have been written to and not cleared since, in order.
     fn keyspaces(&self) -> Vec<(Keyspace, Usage)>;
     fn has_keyspace(&self, keyspace: Keyspace) -> bool;
+    fn usage_of(&self, keyspace: Keyspace) -> Usage;
     /// The sum over all keyspaces.
     fn usage(&self) -> Usage;
 }

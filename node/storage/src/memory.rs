@@ -287,6 +287,10 @@ impl<S: Stamp> Store for MemoryStore<S> {
         self.position(keyspace).is_ok()
     }
 
+    fn usage_of(&self, keyspace: Keyspace) -> Usage {
+        self.table(keyspace).map(Table::usage).unwrap_or_default()
+    }
+
     fn usage(&self) -> Usage {
         self.usage
     }

@@ -75,7 +75,16 @@ impl Region {
     /// The memory that its entries and their tables take, as the allocator rounds them, current at every write.
     #[inline]
     pub fn used(&self) -> u64 {
-        self.cache.as_ref().map_or_else(|| self.meter.used.load(Relaxed), |cache| cache.used())
+        self.meter.used.load(Relaxed) + self.cache.as_ref().map_or(0, |cache| cache.used())
+    }
+
+    /// Counts memory that lies beside its entries, such as an index, as used; or with a negative number, no longer. A
+    /// persistent region caches that much less.
+    pub fn charge(&self, bytes: i64) {
+        let used = self.meter.used.fetch_add(bytes.cast_unsigned(), Relaxed).wrapping_add_signed(bytes);
+        if let Some(cache) = &self.cache {
+            cache.resize(self.limit.saturating_sub(used));
+        }
     }
 
     /// Opens a store, which in a persistent region holds what it held before. A slot can have one store at a time.

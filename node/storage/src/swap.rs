@@ -125,6 +125,10 @@ impl Store for SwapStore {
         self.memory.has_keyspace(keyspace) || self.disk.has_keyspace(keyspace)
     }
 
+    fn usage_of(&self, keyspace: Keyspace) -> Usage {
+        sum(self.memory.usage_of(keyspace), self.disk.usage_of(keyspace))
+    }
+
     fn usage(&self) -> Usage {
         sum(self.memory.usage(), self.disk.usage())
     }

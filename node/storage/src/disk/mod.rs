@@ -227,6 +227,11 @@ impl Disk {
         }
     }
 
+    /// Where the last batch of any store ends.
+    pub fn logged(&self) -> LogPosition {
+        LogPosition(self.engine.journal.end())
+    }
+
     /// How far the log would outlast a power cut, whatever the durability.
     pub fn synced(&self) -> LogPosition {
         LogPosition(self.engine.log.get().map_or(0, log::Log::synced))

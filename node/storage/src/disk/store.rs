@@ -309,6 +309,11 @@ impl Store for DiskStore {
         self.slot.state.lock().image().space(keyspace).is_some()
     }
 
+    fn usage_of(&self, keyspace: Keyspace) -> Usage {
+        let space = self.slot.state.lock().image().space(keyspace);
+        space.map(|space| Usage { entries: space.entries, bytes: space.bytes }).unwrap_or_default()
+    }
+
     fn usage(&self) -> Usage {
         self.slot.state.lock().usage()
     }
