@@ -7,6 +7,7 @@ mod cache;
 mod connection;
 mod listener;
 mod partitions;
+mod sql;
 mod transaction;
 pub mod wire;
 
@@ -16,6 +17,7 @@ pub use cache::{Cache, CacheSpec, Copies, Cursor, Expiry, LossPolicy, Placement}
 pub use connection::{Connection, Pending, handshake};
 pub use listener::{Event, Listener};
 pub use partitions::PartitionMap;
+pub use sql::{Cell, Row};
 pub use transaction::{Locking, Transaction};
 
 /// What a node calls itself in the handshake and in partition maps.

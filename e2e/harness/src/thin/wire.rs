@@ -1,6 +1,6 @@
 //! The bytes of requests and replies, with no I/O. The client and the benchmark's load generator both use it.
 
-use super::{Error, NodeUuid};
+use super::{Cell, Error, NodeUuid};
 
 pub mod op {
     pub const GET: i16 = 1000;
@@ -17,6 +17,8 @@ pub mod op {
     pub const PARTITIONS: i16 = 1101;
     pub const SCAN: i16 = 2000;
     pub const SCAN_PAGE: i16 = 2001;
+    pub const SQL: i16 = 2004;
+    pub const SQL_PAGE: i16 = 2005;
     pub const QUERY_CONTINUOUS: i16 = 2006;
     pub const QUERY_CONTINUOUS_EVENT: i16 = 2007;
     pub const GET_BINARY_TYPE: i16 = 3002;
@@ -28,6 +30,7 @@ pub mod op {
 }
 
 mod type_code {
+    pub const INT: u8 = 3;
     pub const LONG: u8 = 4;
     pub const STRING: u8 = 9;
     pub const UUID: u8 = 10;
@@ -224,6 +227,14 @@ impl<'a> Reader<'a> {
 
     pub fn long(&mut self) -> Result<i64, Error> {
         self.expect(type_code::LONG)?.i64()
+    }
+
+    pub fn cell(&mut self) -> Result<Cell, Error> {
+        match self.0.first() {
+            Some(&type_code::INT) => Ok(Cell::Number(self.expect(type_code::INT)?.i32()?.into())),
+            Some(&type_code::STRING) => self.string().map(Cell::Text),
+            _ => self.long().map(Cell::Number),
+        }
     }
 
     pub fn uuid(&mut self) -> Result<NodeUuid, Error> {

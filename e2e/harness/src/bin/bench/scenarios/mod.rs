@@ -4,6 +4,7 @@ mod beyond_memory;
 mod catch_up;
 mod failover;
 mod scale_out;
+mod sql;
 mod start;
 mod throughput;
 
@@ -30,11 +31,18 @@ pub enum Scenario {
     BeyondMemory,
     /// What a persistent node receives after it has missed 1% of the keys (Firesteel only)
     CatchUp,
+    /// A key look-up and an indexed range by SQL, on one node
+    SqlLookUp,
+    /// A GROUP BY over a million rows and a colocated join, on three nodes
+    SqlAnalytics,
+    /// A sort of ten times its memory quota (Firesteel only)
+    SqlSort,
 }
 
 impl Scenario {
     pub fn measures(self, system: System) -> bool {
-        system == System::Firesteel || !matches!(self, Self::ScaleOut | Self::BeyondMemory | Self::CatchUp)
+        system == System::Firesteel
+            || !matches!(self, Self::ScaleOut | Self::BeyondMemory | Self::CatchUp | Self::SqlSort)
     }
 
     pub async fn run(self, plan: &Plan, report: &mut Report) -> Result<()> {
@@ -47,6 +55,9 @@ impl Scenario {
             Self::ScaleOut => scale_out::run(plan, report).await,
             Self::BeyondMemory => beyond_memory::run(plan, report).await,
             Self::CatchUp => catch_up::run(plan, report).await,
+            Self::SqlLookUp => sql::look_ups(plan, report).await,
+            Self::SqlAnalytics => sql::analytics(plan, report).await,
+            Self::SqlSort => sql::sort(plan, report).await,
         }
     }
 }
