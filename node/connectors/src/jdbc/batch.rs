@@ -4,7 +4,7 @@
 
 use bytes::Bytes;
 use firesteel_binary::{Reader, code};
-use firesteel_sql_api::{self as sql, Batch};
+use firesteel_sql_api::{self as sql, Batch, ErrorKind};
 
 use super::op::Kind;
 use super::protocol::{AUTO_COMMIT, Protocol, STREAMING};
@@ -70,7 +70,12 @@ async fn run(session: &Session<'_>, request: &Bytes, checked: Checked<'_>) -> Re
         let answer = session.sql.execute_batch(part).await;
         let count = |count: &Option<u64>| count.map_or(FAILED, |count| count.try_into().unwrap_or(i32::MAX));
         all.counts.extend(answer.counts.iter().map(count));
+        let is_cancelled = answer.first_error.as_ref().is_some_and(|error| error.kind == ErrorKind::Cancelled);
         all.first_error = all.first_error.or(answer.first_error);
+        if is_cancelled {
+            all.counts.resize(checked.runs, FAILED);
+            break;
+        }
     }
     if checked.ends_stream {
         end_stream(session).await?;
