@@ -1,0 +1,308 @@
+//! What a scalar function is, and how DataFusion runs it.
+
+use std::borrow::Cow;
+use std::hash::{Hash, Hasher};
+
+use datafusion::arrow::array::{Array, ArrayRef};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
+use datafusion::error::Result as DataFusionResult;
+use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignature, Volatility, lit,
+};
+use firesteel_sql_api::{Error, ErrorKind, SqlType};
+use firesteel_sql_rows::Datum;
+
+use crate::errors::external;
+use crate::{Cells, ColumnBuilder, arrow_type};
+
+/// The longest text or binary that a function may make out of shorter ones.
+pub(crate) const MAX_VALUE_BYTES: usize = 16 << 20;
+/// The most that a function may make for one batch of rows.
+const MAX_BATCH_BYTES: usize = 256 << 20;
+
+/// To be asked before a value of that size is made.
+pub(crate) fn check_size(bytes: usize) -> Result<(), Error> {
+    if bytes > MAX_VALUE_BYTES {
+        return Err(ErrorKind::Other.says(format!("The result would be longer than {} MiB", MAX_VALUE_BYTES >> 20)));
+    }
+    Ok(())
+}
+
+/// What an argument is converted to before the function sees it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Takes {
+    Only(SqlType),
+    /// Any type of number.
+    Number,
+    /// A date, a time or a timestamp.
+    Moment,
+    Any,
+}
+
+pub(crate) const BOOLEAN: Takes = Takes::Only(SqlType::Boolean);
+pub(crate) const INT: Takes = Takes::Only(SqlType::Int);
+pub(crate) const LONG: Takes = Takes::Only(SqlType::BigInt);
+pub(crate) const DOUBLE: Takes = Takes::Only(SqlType::Double);
+pub(crate) const TEXT: Takes = Takes::Only(SqlType::Varchar);
+pub(crate) const BYTES: Takes = Takes::Only(SqlType::Binary);
+
+pub(crate) type RowBody = for<'a> fn(Row<'a>) -> Result<Datum<'a>, Error>;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Body {
+    Rows(RowBody),
+    /// Gets its arguments and the type of its result.
+    Columns(fn(&[Operand], &DataType) -> Result<ArrayRef, Error>),
+    /// The time at which the statement began.
+    Now,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Gives {
+    Only(SqlType),
+    /// From the types of the arguments.
+    Derived(fn(&[DataType]) -> DataType),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Function {
+    /// Separated by spaces. Plans have the first. Those in lower case cannot be called by name.
+    pub names: &'static str,
+    pub takes: &'static [Takes],
+    pub optional: usize,
+    /// Whether the last argument may be repeated.
+    pub repeats: bool,
+    /// If not, a NULL among the arguments makes the result NULL.
+    pub sees_nulls: bool,
+    pub volatility: Volatility,
+    pub gives: Gives,
+    pub body: Body,
+}
+
+impl Function {
+    pub const fn new(names: &'static str, takes: &'static [Takes], gives: Gives, body: Body) -> Self {
+        let volatility = if matches!(body, Body::Now) { Volatility::Stable } else { Volatility::Immutable };
+        Self { names, takes, optional: 0, repeats: false, sees_nulls: false, volatility, gives, body }
+    }
+
+    pub const fn rows(names: &'static str, takes: &'static [Takes], gives: SqlType, body: RowBody) -> Self {
+        Self::new(names, takes, Gives::Only(gives), Body::Rows(body))
+    }
+
+    /// Its result has the type of its first argument.
+    pub const fn alike(names: &'static str, takes: &'static [Takes], body: RowBody) -> Self {
+        Self::new(names, takes, Gives::Derived(|types| types[0].clone()), Body::Rows(body))
+    }
+
+    pub const fn optional(self, optional: usize) -> Self {
+        Self { optional, ..self }
+    }
+
+    pub const fn repeating(self) -> Self {
+        Self { repeats: true, ..self }
+    }
+
+    pub const fn seeing_nulls(self) -> Self {
+        Self { sees_nulls: true, ..self }
+    }
+
+    pub const fn volatile(self) -> Self {
+        Self { volatility: Volatility::Volatile, ..self }
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.names.split_once(' ').map_or(self.names, |(first, _)| first)
+    }
+
+    pub fn udf(&'static self) -> ScalarUDF {
+        let signature = Signature::one_of(vec![TypeSignature::Nullary, TypeSignature::VariadicAny], self.volatility);
+        ScalarUDF::new_from_impl(Udf { function: self, signature })
+    }
+
+    pub fn result_type(&self, arguments: &[DataType]) -> DataType {
+        match self.gives {
+            Gives::Only(ty) => arrow_type(ty.into()),
+            Gives::Derived(derive) => derive(arguments),
+        }
+    }
+
+    /// Gives one row if it is called with `rows` of 1, or else as many as the operands that are not constant have.
+    pub fn run(&self, operands: &[Operand], rows: usize, ty: &DataType) -> Result<ArrayRef, Error> {
+        match self.body {
+            Body::Columns(body) => body(operands, ty),
+            Body::Now => Err(ErrorKind::Unsupported.says(format!("{} cannot be used here", self.name()))),
+            Body::Rows(body) => {
+                let cells = operands.iter().map(|operand| Cells::of(&operand.array)).collect::<Result<Vec<_>, _>>()?;
+                let mut builder = ColumnBuilder::of(ty, rows);
+                let mut values = vec![Datum::Null; operands.len()];
+                let mut bytes = 0;
+                for row in 0..rows {
+                    for ((value, cells), operand) in values.iter_mut().zip(&cells).zip(operands) {
+                        if row == 0 || !operand.constant {
+                            *value = cells.get(row);
+                        }
+                    }
+                    let is_null = !self.sees_nulls && values.iter().any(Datum::is_null);
+                    let result = if is_null { Datum::Null } else { body(Row(&values))? };
+                    bytes += match &result {
+                        Datum::Varchar(text) => text.len(),
+                        Datum::Binary(bytes) => bytes.len(),
+                        _ => 0,
+                    };
+                    self.check_batch(bytes)?;
+                    builder.push(result)?;
+                }
+                Ok(builder.finish())
+            }
+        }
+    }
+
+    fn check_batch(&self, bytes: usize) -> Result<(), Error> {
+        if bytes > MAX_BATCH_BYTES {
+            let (name, limit) = (self.name().to_uppercase(), MAX_BATCH_BYTES >> 20);
+            return Err(ErrorKind::Other.says(format!("{name} would make more than {limit} MiB for one batch of rows")));
+        }
+        Ok(())
+    }
+}
+
+/// An argument for all rows of a batch.
+#[derive(Clone)]
+pub(crate) struct Operand {
+    pub array: ArrayRef,
+    /// Whether it has one value, which stands for every row.
+    pub constant: bool,
+}
+
+impl datafusion::arrow::array::Datum for Operand {
+    fn get(&self) -> (&dyn Array, bool) {
+        (&self.array, self.constant)
+    }
+}
+
+/// The arguments for one row, of the types that the function takes. One that is absent reads as NULL, 0 or empty.
+#[derive(Clone, Copy)]
+pub(crate) struct Row<'a>(pub &'a [Datum<'a>]);
+
+impl<'a> Row<'a> {
+    pub fn get(self, n: usize) -> &'a Datum<'a> {
+        self.0.get(n).unwrap_or(&Datum::Null)
+    }
+
+    pub fn has(self, n: usize) -> bool {
+        !self.get(n).is_null()
+    }
+
+    pub fn is_true(self, n: usize) -> bool {
+        matches!(self.get(n), Datum::Boolean(true))
+    }
+
+    pub fn int(self, n: usize) -> i64 {
+        match *self.get(n) {
+            Datum::TinyInt(value) => value.into(),
+            Datum::SmallInt(value) => value.into(),
+            Datum::Int(value) => value.into(),
+            Datum::BigInt(value) => value,
+            _ => 0,
+        }
+    }
+
+    /// A negative count is none.
+    pub fn count(self, n: usize) -> usize {
+        usize::try_from(self.int(n)).unwrap_or(0)
+    }
+
+    pub fn double(self, n: usize) -> f64 {
+        match *self.get(n) {
+            Datum::Real(value) => value.into(),
+            Datum::Double(value) => value,
+            _ => 0.0,
+        }
+    }
+
+    pub fn text(self, n: usize) -> &'a str {
+        if let Datum::Varchar(text) = self.get(n) { text } else { "" }
+    }
+
+    pub fn bytes(self, n: usize) -> &'a [u8] {
+        if let Datum::Binary(bytes) = self.get(n) { bytes } else { &[] }
+    }
+}
+
+pub(crate) fn text<'a>(text: impl Into<Cow<'a, str>>) -> Result<Datum<'a>, Error> {
+    Ok(Datum::Varchar(text.into()))
+}
+
+#[derive(Debug)]
+struct Udf {
+    function: &'static Function,
+    signature: Signature,
+}
+
+impl PartialEq for Udf {
+    fn eq(&self, other: &Self) -> bool {
+        self.function.names == other.function.names
+    }
+}
+
+impl Eq for Udf {}
+
+impl Hash for Udf {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.function.names.hash(state);
+    }
+}
+
+impl ScalarUDFImpl for Udf {
+    fn name(&self) -> &str {
+        self.function.name()
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, arguments: &[DataType]) -> DataFusionResult<DataType> {
+        Ok(self.function.result_type(arguments))
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DataFusionResult<ColumnarValue> {
+        let ty = call.return_field.data_type();
+        let mut operands = Vec::with_capacity(call.args.len());
+        for argument in call.args {
+            operands.push(match argument {
+                ColumnarValue::Array(array) => Operand { array, constant: false },
+                ColumnarValue::Scalar(scalar) => Operand { array: scalar.to_array()?, constant: true },
+            });
+        }
+        let varies = self.function.volatility == Volatility::Volatile || operands.iter().any(|it| !it.constant);
+        if varies || call.number_rows == 0 {
+            if call.number_rows == 0 {
+                return Ok(ColumnarValue::Array(datafusion::arrow::array::new_empty_array(ty)));
+            }
+            return self.function.run(&operands, call.number_rows, ty).map(ColumnarValue::Array).map_err(external);
+        }
+        let one = ScalarValue::try_from_array(&self.function.run(&operands, 1, ty).map_err(external)?, 0)?;
+        self.function.check_batch(one.size().saturating_mul(call.number_rows)).map_err(external)?;
+        Ok(ColumnarValue::Scalar(one))
+    }
+
+    /// A long literal would be copied for every row, with no limit. Short results were made literals already.
+    fn should_evaluate_const(&self, _: &[&ScalarValue]) -> bool {
+        !matches!(self.function.body, Body::Now)
+            && !matches!(self.function.gives, Gives::Only(SqlType::Varchar | SqlType::Binary))
+    }
+
+    fn simplify(&self, arguments: Vec<Expr>, context: &SimplifyContext) -> DataFusionResult<ExprSimplifyResult> {
+        Ok(match (self.function.body, context.query_execution_start_time()) {
+            // In milliseconds, as in H2, so that it survives a round trip through any client.
+            (Body::Now, Some(start)) => {
+                let now = ScalarValue::TimestampMicrosecond(Some(start.timestamp_millis() * 1000), None);
+                ExprSimplifyResult::Simplified(lit(now))
+            }
+            _ => ExprSimplifyResult::Original(arguments),
+        })
+    }
+}
