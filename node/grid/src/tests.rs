@@ -22,6 +22,7 @@ use crate::wire::{Reply, Request, Task};
 use crate::*;
 
 mod listeners;
+mod reading;
 mod regions;
 mod transactions;
 
