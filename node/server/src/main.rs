@@ -32,6 +32,8 @@ enum Command {
     Up(up::Arguments),
     /// Run one node, until Ctrl-C or SIGTERM
     Node(node::Arguments),
+    /// Run SQL: in a shell, from scripts, or as given
+    Sql(firesteel_sql_shell::Arguments),
     #[command(flatten)]
     Control(control::Command),
     /// Work with configuration files
@@ -39,10 +41,24 @@ enum Command {
     Config(config_command::Command),
 }
 
+/// A failed invariant must end the node, so that its copies take over: one that went on without the task that panicked
+/// could serve what is wrong, or nothing. Only the threads that run queries are spared, where a panic fails its query.
+fn abort_on_panic() {
+    let print = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        print(panic);
+        if !firesteel_sql::contains_panic(panic) {
+            std::process::abort();
+        }
+    }));
+}
+
 fn main() {
+    abort_on_panic();
     let outcome = match Command::parse() {
         Command::Up(arguments) => up::run(&arguments),
         Command::Node(arguments) => node::run(&arguments),
+        Command::Sql(arguments) => firesteel_sql_shell::run(&arguments),
         Command::Control(command) => control::run(command),
         Command::Config(command) => config_command::run(command),
     };

@@ -1,10 +1,13 @@
-//! The ports for clients: the thin protocol and REST.
+//! The ports for clients, the thin protocol with JDBC and REST, and the SQL engine behind them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use firesteel_connectors::{ThinConfig, ThinServer};
 use firesteel_grid::Grid;
 use firesteel_rest::{RestConfig, RestServer, Stage};
+use firesteel_sql::{Engine, Limits, SqlConfig};
+use firesteel_sql_api::Sql;
 use futures::FutureExt;
 use nix::sys::resource::{Resource, getrlimit};
 use prometheus::Registry;
@@ -42,9 +45,10 @@ impl Clients {
             idle_timeout: config.idle_timeout,
             ..ThinConfig::default()
         };
-        let thin = (ThinServer::new(grid.clone(), thin_config, registry)?, client);
+        let sql = Engine::start(grid.clone(), sql_config(config, budget), registry);
+        let thin = (ThinServer::new(grid.clone(), sql.clone(), thin_config, registry)?, client);
         let rest =
-            http.map(|listener| rest_server(config, budget, grid, phase.clone(), registry).map(|s| (s, listener)));
+            http.map(|listener| rest_server(config, budget, grid, sql, phase.clone(), registry).map(|s| (s, listener)));
         Ok(Self { thin, rest: rest.transpose()?, phase })
     }
 
@@ -65,10 +69,22 @@ impl Clients {
     }
 }
 
+fn sql_config(config: &Config, budget: &Budget) -> SqlConfig {
+    let limits = Limits {
+        guaranteed_bytes: budget.sql_guaranteed_bytes,
+        node_bytes: budget.sql_bytes,
+        query_bytes: budget.sql_query_bytes,
+        spill_dir: config.spill_dir(),
+        spill_bytes: config.sql_spill_bytes,
+    };
+    SqlConfig { limits, timeout: config.sql_timeout }
+}
+
 fn rest_server(
     config: &Config,
     budget: &Budget,
     grid: &Grid,
+    sql: Arc<dyn Sql>,
     phase: watch::Receiver<Phase>,
     registry: &Registry,
 ) -> prometheus::Result<RestServer> {
@@ -87,5 +103,5 @@ fn rest_server(
         Phase::Ready => Stage::Ready,
         Phase::Stopping => Stage::Stopping,
     };
-    RestServer::new(grid.clone(), rest_config, stage, registry)
+    RestServer::new(grid.clone(), sql, rest_config, stage, registry)
 }

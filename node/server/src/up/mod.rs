@@ -203,6 +203,7 @@ fn welcome(config: &Config, status: &Status, plans: &[NodePlan], pids: &[u32]) -
         "A cluster of {} is ready, and {}. {data}\n\n{}\n\n\
          Point an Ignite thin client at  {}\n\
          {}\
+         Run SQL with                    firesteel sql --address {}\n\
          See how the cluster is with     firesteel status --admin {}\n\
          Stop it with Ctrl-C.",
         count(plans.len() as u64, "node"),
@@ -210,6 +211,7 @@ fn welcome(config: &Config, status: &Status, plans: &[NodePlan], pids: &[u32]) -
         table(["NODE", "PID", "CLIENT", "REST", "ADMIN", "PEER"], rows),
         clients.join(","),
         curl.unwrap_or_default(),
+        clients[0],
         plans[0].addresses.admin,
     )
 }
