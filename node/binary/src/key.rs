@@ -6,14 +6,15 @@
 //! form that Java writes with compact footers, with nothing shared and with sets in order, and compare that.
 //!
 //! What the clients themselves tell apart stays apart: an `int` and a `long`, decimals of different scales, objects
-//! whose fields come in a different order.
+//! whose fields come in a different order. Only the keys of tables are also brought [into one order](in_first_order).
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 
 use crate::hash::bytes_hash;
 use crate::leaf::is_canonical_leaf;
 use crate::rewrite::{Form, Rewritten, layout, rewrite};
-use crate::{BinaryType, Error, Object, Reader, code, object_type_id, unwrap, value_hash};
+use crate::{BinaryType, Draft, Error, Object, Part, Reader, code, object_type_id, unwrap, value_hash};
 
 /// One byte string per logical key, whichever client wrote it, and still a value that every client can read.
 ///
@@ -61,6 +62,23 @@ fn is_canonical_flat_object(key: &[u8]) -> bool {
         && fields.finish().is_ok()
         && layout(&object, Form::Canonical, last.as_ref()) == (object.flags, object.schema_id)
         && bytes_hash(object.data()) == object.hash
+}
+
+/// A canonical key with its fields in the order in which its type first registered them together, or `None` if they are
+/// in that order. Schemas are only ever appended, so the answer is the same on every node and for all time.
+pub fn in_first_order(key: &[u8], ty: Option<&BinaryType>) -> Result<Option<Vec<u8>>, Error> {
+    let object = Object::parse(key)?;
+    if !object.is_plain() {
+        return Ok(None);
+    }
+    let ids = object.field_ids(ty)?;
+    let Some(first) = ty.and_then(|ty| ty.first_schema_with(&ids)).filter(|first| first.id != object.schema_id) else {
+        return Ok(None);
+    };
+    let positions: HashMap<i32, usize> = ids.iter().copied().zip(0..).collect();
+    let fields = first.field_ids.iter().map(|id| (*id, Part::Kept(positions[id]))).collect();
+    let reordered = Draft { type_id: object.type_id, base: Some(object), fields }.write(&[])?;
+    Ok(Some(canonical_key(&reordered)?.into_owned()))
 }
 
 /// The hash that picks a canonical key's partition: that of its field `affinity_field` if it is a complex object that

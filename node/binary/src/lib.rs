@@ -10,7 +10,7 @@
 //! bytes back through [`write_wrapped`].
 //!
 //! REST has to see inside values and to make them, which it does with the tree of a [`Value`]. A typed cache checks
-//! what it is given against a [`DeclaredType`].
+//! what it is given against a [`DeclaredType`]. SQL reads the fields of an [`Object`] by position, and writes a [`Draft`].
 //!
 //! All input is untrusted. No function here panics on any bytes, allocates by a length that the input merely claims,
 //! or descends deeper than [`MAX_DEPTH`].
@@ -19,8 +19,10 @@ pub mod code;
 mod decimal;
 mod declared;
 mod decode;
+mod draft;
 mod encode;
 mod error;
+mod fields;
 #[doc(hidden)]
 pub mod fuzz;
 mod hash;
@@ -37,10 +39,11 @@ mod wrap;
 pub use decimal::Decimal;
 pub use declared::{DeclaredType, describe_type};
 pub use decode::{MAX_DECODED_GROWTH, MAX_DECODED_VALUES};
+pub use draft::{Draft, Part};
 pub use encode::Encoded;
 pub use error::Error;
 pub use hash::{name_id, schema_id, string_hash, value_hash};
-pub use key::{affinity_hash, canonical_key, values_equal};
+pub use key::{affinity_hash, canonical_key, in_first_order, values_equal};
 pub use object::{Object, object_type_id};
 pub use reader::{MAX_DEPTH, Reader};
 pub use types::{BinaryType, EnumValue, Field, Schema};

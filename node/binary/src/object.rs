@@ -52,6 +52,7 @@ pub(crate) fn length_after_code(after_code: &[u8]) -> Result<usize, Error> {
     }
 }
 
+#[inline]
 fn offset_width(flags: u16) -> usize {
     match flags & flag::OFFSET_WIDTH {
         0 => 4,
@@ -97,8 +98,8 @@ pub(crate) fn seal(out: &mut Vec<u8>, start: usize, fields: Range<usize>, slots:
 #[derive(Clone, Copy, Debug)]
 pub struct Object<'a> {
     /// The whole value that the object is part of, since a field may be a handle to anything before it.
-    buffer: &'a [u8],
-    start: usize,
+    pub(crate) buffer: &'a [u8],
+    pub(crate) start: usize,
     pub(crate) flags: u16,
     pub(crate) type_id: i32,
     /// Written in place of a type id by a client that could not register the class.
@@ -176,6 +177,13 @@ impl<'a> Object<'a> {
         self.type_id
     }
 
+    /// Its type id, or that of the class name that it spells out instead.
+    #[inline]
+    pub fn class_id(&self) -> i32 {
+        self.class_name.map_or(self.type_id, crate::name_id)
+    }
+
+    #[inline]
     pub fn schema_id(&self) -> i32 {
         self.schema_id
     }
@@ -184,21 +192,8 @@ impl<'a> Object<'a> {
     ///
     /// `ty` is needed only for a compact footer.
     pub fn field(&self, field_id: i32, ty: Option<&BinaryType>) -> Result<Option<&'a [u8]>, Error> {
-        let slot = if self.flags & flag::COMPACT_FOOTER == 0 || self.footer.is_empty() {
-            self.slots().find(|slot| slot.field_id == Some(field_id))
-        } else {
-            let unknown = Error::UnknownSchema { type_id: self.type_id, schema_id: self.schema_id };
-            let schema = ty.and_then(|ty| ty.schema(self.schema_id)).ok_or(unknown)?;
-            if schema.field_ids.len() != self.slots().len() {
-                return Err(Error::MalformedObject("its footer does not match its registered schema"));
-            }
-            schema.field_ids.iter().position(|&id| id == field_id).and_then(|index| self.slots().nth(index))
-        };
-        let Some(Slot { offset, .. }) = slot else { return Ok(None) };
-        if !(self.fields_start..self.raw_start).contains(&offset) {
-            return Err(Error::MalformedObject("a field lies outside it"));
-        }
-        let mut field = Reader::at(&self.buffer[..self.start + self.raw_start], self.start + offset)?;
+        let Some(position) = self.field_ids(ty)?.iter().position(|&id| id == field_id) else { return Ok(None) };
+        let mut field = Reader::at(&self.buffer[..self.start + self.raw_start], self.field_start(position)?)?;
         if field.peek()? == code::HANDLE {
             field.u8()?;
             field = Reader::at(self.buffer, field.handle_target()?)?;
@@ -219,10 +214,24 @@ impl<'a> Object<'a> {
         &self.bytes()[self.raw_start..self.footer_start]
     }
 
+    #[inline]
     fn slot_bytes(&self) -> usize {
         offset_width(self.flags) + if self.flags & flag::COMPACT_FOOTER == 0 { 4 } else { 0 }
     }
 
+    /// Where the field at a position begins.
+    #[inline]
+    pub(crate) fn offset(&self, position: usize) -> Option<usize> {
+        let end = (position + 1) * self.slot_bytes();
+        Some(match *self.footer.get(end - offset_width(self.flags)..end)? {
+            [a] => a.into(),
+            [a, b] => u16::from_le_bytes([a, b]).into(),
+            [a, b, c, d] => u32::from_le_bytes([a, b, c, d]) as usize,
+            _ => return None,
+        })
+    }
+
+    #[inline]
     pub(crate) fn slots(&self) -> impl ExactSizeIterator<Item = Slot> + use<'a> {
         let width = offset_width(self.flags);
         self.footer.chunks_exact(self.slot_bytes()).map(move |slot| {

@@ -33,7 +33,7 @@ pub(crate) enum Form {
 
 /// Where a value stands. Java reads a field that it wrote in an envelope only from an envelope.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Place {
+pub(crate) enum Place {
     Free,
     InObject,
 }
@@ -47,10 +47,7 @@ pub(crate) struct Rewritten {
 /// A copy of the value at `root` that needs nothing else of `source`, or `None` if its raw data does not allow one.
 pub(crate) fn rewrite(source: &[u8], root: usize, form: Form) -> Result<Option<Rewritten>, Error> {
     let mut bytes = Vec::new();
-    let spare = if form == Form::Plain { MAX_REPEATED_BYTES } else { 0 };
-    let reading = source.len().saturating_mul(MAX_READINGS).saturating_add(spare);
-    let hashing = reading.saturating_add(SPARE_HASHING_BYTES);
-    let mut work = Work { reading, hashing, parts: MAX_PARTS, handles: 0, has_unordered: false, is_torn: false };
+    let mut work = Work::for_source(source, form);
     Rewriter::new(source, form, &mut bytes, &mut work).copy(root, Place::Free, 0)?;
     Ok((!work.is_torn).then_some(Rewritten { bytes, has_choices: work.handles > 0 || work.has_unordered }))
 }
@@ -67,7 +64,7 @@ pub(crate) fn layout(object: &Object, form: Form, last: Option<&Slot>) -> (u16, 
     (flags | object::footer_flags(last), schema_id)
 }
 
-struct Work {
+pub(crate) struct Work {
     // What is left to spend, which keeps both time and memory linear in the size of the source.
     reading: usize,
     hashing: usize,
@@ -76,7 +73,16 @@ struct Work {
     handles: usize,
     has_unordered: bool,
     /// What may be a handle in raw data no longer points at its target.
-    is_torn: bool,
+    pub is_torn: bool,
+}
+
+impl Work {
+    pub fn for_source(source: &[u8], form: Form) -> Self {
+        let spare = if form == Form::Plain { MAX_REPEATED_BYTES } else { 0 };
+        let reading = source.len().saturating_mul(MAX_READINGS).saturating_add(spare);
+        let hashing = reading.saturating_add(SPARE_HASHING_BYTES);
+        Self { reading, hashing, parts: MAX_PARTS, handles: 0, has_unordered: false, is_torn: false }
+    }
 }
 
 fn spend(left: &mut usize, bytes: usize) -> Result<(), Error> {
@@ -84,22 +90,22 @@ fn spend(left: &mut usize, bytes: usize) -> Result<(), Error> {
     Ok(())
 }
 
-struct Rewriter<'a> {
-    source: &'a [u8],
+pub(crate) struct Rewriter<'a> {
+    pub source: &'a [u8],
     form: Form,
-    out: &'a mut Vec<u8>,
+    pub out: &'a mut Vec<u8>,
     work: &'a mut Work,
     /// From the position in `source` of each object and container that a handle may point at to its position in `out`.
-    written: HashMap<usize, usize>,
+    pub written: HashMap<usize, usize>,
 }
 
 impl<'a> Rewriter<'a> {
-    fn new(source: &'a [u8], form: Form, out: &'a mut Vec<u8>, work: &'a mut Work) -> Self {
+    pub fn new(source: &'a [u8], form: Form, out: &'a mut Vec<u8>, work: &'a mut Work) -> Self {
         Self { source, form, out, work, written: HashMap::new() }
     }
 
     /// Copies the value at `at`, and returns where it ends in the source.
-    fn copy(&mut self, at: usize, place: Place, depth: usize) -> Result<usize, Error> {
+    pub fn copy(&mut self, at: usize, place: Place, depth: usize) -> Result<usize, Error> {
         if depth > MAX_DEPTH {
             return Err(Error::TooDeep);
         }
@@ -210,7 +216,7 @@ impl<'a> Rewriter<'a> {
     }
 
     /// Any five bytes in it that would be a sound handle to something before it are taken for one.
-    fn copy_raw_data(&mut self, at: usize, raw: &[u8]) {
+    pub fn copy_raw_data(&mut self, at: usize, raw: &[u8]) {
         for (index, _) in raw.windows(5).enumerate().filter(|(_, bytes)| bytes[0] == code::HANDLE) {
             let target = Reader::at(self.source, at + index + 1).and_then(|mut handle| handle.handle_target());
             if let Some(target) = target.ok().filter(|&to| to < at && code::is_handle_target(self.source[to])) {

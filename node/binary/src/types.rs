@@ -62,6 +62,17 @@ impl BinaryType {
         self.schemas.iter().find(|schema| schema.id == id)
     }
 
+    /// The first schema that has just these fields, in whatever order.
+    pub fn first_schema_with(&self, field_ids: &[i32]) -> Option<&Schema> {
+        let sorted = |ids: &[i32]| {
+            let mut ids = ids.to_vec();
+            ids.sort_unstable();
+            ids
+        };
+        let mut as_long = self.schemas.iter().filter(|schema| schema.field_ids.len() == field_ids.len());
+        as_long.find(|schema| schema.field_ids == field_ids || sorted(&schema.field_ids) == sorted(field_ids))
+    }
+
     /// Finds a field as Ignite does: by the id of its name, which ignores letter case.
     pub fn field(&self, name: &str) -> Option<&Field> {
         let id = name_id(name);

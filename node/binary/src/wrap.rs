@@ -58,7 +58,7 @@ pub fn write_wrapped(out: &mut Vec<u8>, value: &[u8]) {
     }
 }
 
-fn write_envelope(out: &mut Vec<u8>, object: &[u8]) {
+pub(crate) fn write_envelope(out: &mut Vec<u8>, object: &[u8]) {
     out.push(code::WRAPPED);
     out.extend_from_slice(&(object.len() as u32).to_le_bytes());
     out.extend_from_slice(object);
@@ -88,6 +88,11 @@ fn wrap_elements(out: &mut Vec<u8>, reader: &mut Reader, depth: usize) -> Option
         out.splice(head.start + 1..head.end - 4, code::ANY_OBJECT.to_le_bytes());
     }
     Some(envelopes)
+}
+
+/// Whether a value is certain to hold no handle.
+pub(crate) fn is_without_handles(value: &[u8]) -> bool {
+    skip_without_handles(&mut Reader::new(value), 0).is_some()
 }
 
 /// Steps over one value; `None` unless it is certain to hold no handle.

@@ -105,6 +105,7 @@ impl Written {
                 Ok((parse("field", field, value::name)?, parse("alias", alias, value::name)?))
             })?,
             indexes: parse_all(&self.indexes, Index::parse)?,
+            dropped_fields: Vec::new(),
         })
     }
 }

@@ -107,6 +107,7 @@ impl Metadata {
             }
             Command::Listen(subscription) => self.listen(subscription, version),
             Command::Unlisten(ids) => Ok(self.unlisten(ids)),
+            Command::AlterCache(alteration) => self.alter(alteration, version),
         }
     }
 
@@ -221,7 +222,7 @@ impl Metadata {
         Ok(true)
     }
 
-    fn require_writable(&self) -> Result<(), Rejection> {
+    pub(crate) fn require_writable(&self) -> Result<(), Rejection> {
         match self.state {
             ClusterState::Active => Ok(()),
             ClusterState::ReadOnly => Err(Rejection::ReadOnly),
@@ -243,6 +244,7 @@ impl Metadata {
             None if if_exists == IfExists::Declare => {}
             None => self.require_writable()?,
         }
+        self.check_sql_names(config)?;
         // A new cache has lost nothing, so it does not share a table with caches that have.
         let (region, kind) = self.find_region(config.data_region.as_deref())?;
         let shape = config.shape(kind);
@@ -251,17 +253,15 @@ impl Metadata {
         if shared.is_none() {
             self.tables.insert(table, Arc::new(new_table(&self.roster(), shape, region, Epoch(version))));
         }
-        let descriptor =
-            CacheDescriptor { uid: CacheUid { id, created: version }, table, config: config.clone(), token };
+        let (uid, config) = (CacheUid { id, created: version }, config.clone());
+        let descriptor = CacheDescriptor { uid, table, config, token, altered: 0, alterations: Vec::new() };
         Arc::make_mut(&mut self.caches).insert(id, Arc::new(descriptor));
         self.topology.raise_minor();
         Ok(true)
     }
 
     fn destroy_cache(&mut self, uid: CacheUid) -> Changed {
-        let Some(table) = self.caches.get(&uid.id).filter(|cache| cache.uid == uid).map(|cache| cache.table) else {
-            return Ok(false);
-        };
+        let Some(table) = self.cache(uid).map(|cache| cache.table) else { return Ok(false) };
         self.require_writable()?;
         Arc::make_mut(&mut self.caches).remove(&uid.id);
         if self.caches.values().all(|cache| cache.table != table) {

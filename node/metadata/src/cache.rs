@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{MAX_MEMBERS, MAX_NAME_BYTES, RegionKind, Rejection, TableId, TableShape};
+use crate::{MAX_MEMBERS, MAX_NAME_BYTES, QueryEntity, RegionKind, Rejection, TableId, TableShape};
 
 /// The id by which clients name a cache.
 pub fn cache_id(name: &str) -> i32 {
@@ -25,6 +25,12 @@ pub struct CacheDescriptor {
     pub config: CacheConfig,
     /// From the command that created it, so that a repeat of that command succeeds.
     pub token: u64,
+    /// The metadata version that last changed its query entities, or 0.
+    #[serde(default)]
+    pub altered: u64,
+    /// The tokens of the latest such changes, so that a repeat of one succeeds.
+    #[serde(default)]
+    pub alterations: Vec<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -106,51 +112,7 @@ pub struct KeyConfig {
     pub affinity_field: String,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct QueryEntity {
-    pub key_type: Option<String>,
-    pub value_type: Option<String>,
-    pub table: Option<String>,
-    pub key_field: Option<String>,
-    pub value_field: Option<String>,
-    pub fields: Vec<QueryField>,
-    /// Pairs of field and alias.
-    pub aliases: Vec<(String, String)>,
-    pub indexes: Vec<QueryIndex>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct QueryField {
-    pub name: String,
-    pub java_type: String,
-    pub key: bool,
-    pub not_null: bool,
-    /// A binary value.
-    pub default: Option<Vec<u8>>,
-    /// -1 if unset.
-    pub precision: i32,
-    /// -1 if unset.
-    pub scale: i32,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum IndexKind {
-    Sorted,
-    FullText,
-    Spatial,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct QueryIndex {
-    pub name: Option<String>,
-    pub kind: IndexKind,
-    pub inline_size: i32,
-    /// Each field with its direction flag as the client sent it: clients disagree on which way it points.
-    pub fields: Vec<(String, bool)>,
-}
-
-/// Ignite's settings that are kept and reported back, and have no effect. The defaults are Ignite's.
+/// Ignite's settings that are kept and reported back, and have no effect but for `sql_escape_all`. The defaults are Ignite's.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ReportedSettings {
@@ -247,7 +209,7 @@ impl CacheConfig {
                 "a key or value type needs a name of 1 to {MAX_NAME_BYTES} bytes"
             )));
         }
-        Ok(())
+        self.check_entities().map_err(Rejection::InvalidCache)
     }
 
     pub(crate) fn shape(&self, region: RegionKind) -> TableShape {

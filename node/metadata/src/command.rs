@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
-    CacheConfig, CacheUid, ClusterState, Epoch, Goal, Identity, ListenerId, NodeId, Offer, PartitionId, Position,
-    Settings, Subscription, TableId,
+    Alteration, CacheConfig, CacheUid, ClusterState, Epoch, Goal, Identity, ListenerId, NodeId, Offer, PartitionId,
+    Position, Settings, Subscription, TableId,
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -83,6 +83,7 @@ pub enum Command {
     /// Does nothing if the cache is gone or the node is not live.
     Listen(Subscription),
     Unlisten(Vec<ListenerId>),
+    AlterCache(Box<Alteration>),
 }
 
 /// A partition, for as long as its epoch is this one.
@@ -164,4 +165,10 @@ pub enum Rejection {
     TooMany { what: String, limit: usize },
     #[error("the change takes {bytes} bytes, and the limit is {limit}")]
     TooLarge { bytes: usize, limit: usize },
+    #[error("the cache was changed or destroyed meanwhile")]
+    Outdated,
+    #[error("Table already exists: {0}")]
+    TableExists(String),
+    #[error("Index already exists: {0}")]
+    IndexExists(String),
 }

@@ -14,9 +14,11 @@
 //!
 //! The serialized forms of these types are a disk format and part of the peer protocol: a new field needs a default.
 
+mod alter;
 mod apply;
 mod cache;
 mod command;
+mod entity;
 mod failover;
 mod listener;
 mod member;
@@ -30,11 +32,18 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+pub use alter::{
+    Alteration, MAX_COLUMNS, MAX_ENTITIES, MAX_FIELD_DEPTH, MAX_INDEX_COLUMNS, MAX_INDEXES, SYSTEM_SCHEMAS,
+};
 pub use cache::{
-    Atomicity, CacheConfig, CacheDescriptor, CacheMode, CacheUid, ExpiryPolicy, IndexKind, KeyConfig, Lifetime,
-    LossPolicy, QueryEntity, QueryField, QueryIndex, RebalanceMode, ReportedSettings, WriteSync, cache_id,
+    Atomicity, CacheConfig, CacheDescriptor, CacheMode, CacheUid, ExpiryPolicy, KeyConfig, Lifetime, LossPolicy,
+    RebalanceMode, ReportedSettings, WriteSync, cache_id,
 };
 pub use command::{Applied, BaselineChange, Command, Departure, IfExists, PartitionAt, Reassignment, Rejection};
+pub use entity::{
+    ColumnNames, HIDDEN_COLUMNS, IndexKind, KEY_BYTES_COLUMN, KEY_COLUMN, QueryEntity, QueryField, QueryIndex,
+    VALUE_BYTES_COLUMN, VALUE_COLUMN, simple_type_name,
+};
 pub use firesteel_replication::{Assignment, Epoch, Goal, NodeId, Position};
 pub use listener::{ListenerId, Subscription};
 pub use member::{Addresses, ClientAddress, FolderId, Identity, Member, MemberStatus};

@@ -26,10 +26,6 @@ impl Metadata {
         self.listeners.iter().rev().find(|(_, other)| *other == subscription).map(|(id, _)| *id)
     }
 
-    pub fn has_cache(&self, uid: CacheUid) -> bool {
-        self.caches.get(&uid.id).is_some_and(|cache| cache.uid == uid)
-    }
-
     pub(crate) fn listen(&mut self, subscription: &Subscription, version: u64) -> Result<bool, Rejection> {
         if self.is_stranded(subscription) || self.listener_of(subscription).is_some() {
             return Ok(false);

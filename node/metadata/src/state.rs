@@ -9,7 +9,7 @@ use firesteel_binary::BinaryType;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{Baseline, CacheDescriptor, ListenerId, Member, NodeId, Roster, Subscription, Table, TableId};
+use crate::{Baseline, CacheDescriptor, CacheUid, ListenerId, Member, NodeId, Roster, Subscription, Table, TableId};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ClusterState {
@@ -116,6 +116,15 @@ impl Metadata {
     /// The node's consistent id, for messages.
     pub fn name_of(&self, node: NodeId) -> String {
         self.member(node).map_or_else(|| format!("former node {node}"), |member| member.identity.consistent_id.clone())
+    }
+
+    /// The cache, unless it was destroyed.
+    pub fn cache(&self, uid: CacheUid) -> Option<&Arc<CacheDescriptor>> {
+        self.caches.get(&uid.id).filter(|cache| cache.uid == uid)
+    }
+
+    pub fn has_cache(&self, uid: CacheUid) -> bool {
+        self.cache(uid).is_some()
     }
 
     pub fn class_name(&self, platform: u8, type_id: i32) -> Option<&str> {

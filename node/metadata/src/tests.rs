@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::*;
 
+mod entities;
 mod persistent;
 
 fn identity(seat: u64, incarnation: u64) -> Identity {

@@ -142,6 +142,7 @@ fn read_entity(body: &mut Reader, version: Version) -> Result<QueryEntity, Failu
         fields: read_list(body, |body| read_field(body, version))?,
         aliases: read_list(body, |body| Ok((text(body)?, text(body)?)))?,
         indexes: read_list(body, read_index)?,
+        dropped_fields: Vec::new(),
     })
 }
 

@@ -47,6 +47,7 @@ pub fn entity(mut bean: Bean) -> Result<QueryEntity> {
         fields: fields(&mut bean)?,
         aliases: bean.read("aliases", |aliases| aliases.by_name(Value::name))?.unwrap_or_default(),
         indexes: bean.each("indexes", "cache.QueryIndex", index)?,
+        dropped_fields: Vec::new(),
     };
     bean.finish(&[]).map(|()| entity)
 }
