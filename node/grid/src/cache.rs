@@ -38,6 +38,8 @@ pub struct Cache {
 }
 
 impl Cache {
+    /// Its query entities are those that it had when this node first saw it. [`Grid::metadata`](crate::Grid::metadata)
+    /// has the present ones.
     pub fn config(&self) -> &CacheConfig {
         &self.open.descriptor.config
     }
@@ -52,7 +54,7 @@ impl Cache {
     pub fn try_execute<R>(&self, now: Moment, op: &KeyOp<&[u8]>, reply: impl FnOnce(Outcome<&[u8]>) -> R) -> Option<R> {
         check_size(op).ok()?;
         let (key, partition) = self.open.affinity.locate_at(&self.node, op.key, now.instant).ok()??;
-        if self.open.types.as_ref().is_some_and(|types| !types.admit(&key, &op.action)) {
+        if !self.open.types.admit(&self.node, &key, &op.action) {
             return None;
         }
         self.try_here(now, &key, partition, op, |outcome| reply(outcome.map(Entry::value)))
@@ -151,9 +153,7 @@ impl Cache {
             Cow::Borrowed(part) => op.key.slice_ref(part),
             Cow::Owned(rewritten) => rewritten.into(),
         };
-        if let Some(types) = &self.open.types {
-            types.check(self, &op.key, &op.action)?;
-        }
+        self.open.types.check(self, &op.key, &op.action).await?;
         op.expiry = op.expiry.or(self.config().expiry);
         check_size(&op).map(|()| (partition, op))
     }

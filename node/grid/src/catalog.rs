@@ -5,8 +5,10 @@
 
 use std::sync::Arc;
 
-use firesteel_binary::BinaryType;
-use firesteel_metadata::{CacheConfig, ClusterState, Command, IfExists, Rejection, cache_id};
+use firesteel_binary::{BinaryType, name_id};
+use firesteel_metadata::{
+    Alteration, CacheConfig, CacheUid, ClusterState, Command, IfExists, Metadata, Rejection, cache_id,
+};
 
 use crate::{Cache, Error, Grid};
 
@@ -34,10 +36,21 @@ impl Grid {
     }
 
     pub async fn destroy_cache(&self, id: i32) -> Result<(), Error> {
-        self.change(Command::DestroyCache(self.find_cache(id).await?.open.descriptor.uid)).await
+        self.destroy_exactly(self.find_cache(id).await?.open.descriptor.uid).await
     }
 
-    pub async fn register_type(&self, ty: BinaryType) -> Result<(), Error> {
+    /// Does nothing if that cache is gone, even if another has its name.
+    pub async fn destroy_exactly(&self, cache: CacheUid) -> Result<(), Error> {
+        self.change(Command::DestroyCache(cache)).await
+    }
+
+    /// Changes a cache's tables. Fails with [`Rejection::Outdated`] if somebody else was first.
+    pub async fn alter_cache(&self, alteration: Alteration) -> Result<(), Error> {
+        self.change(Command::AlterCache(Box::new(alteration))).await
+    }
+
+    pub async fn register_type(&self, mut ty: BinaryType) -> Result<(), Error> {
+        ty.affinity_field.take_if(|field| is_placed_by_table(&self.metadata(), ty.id, field));
         // Types only grow, so one that adds nothing here adds nothing anywhere.
         match self.metadata().types.get(&ty.id).map(|known| known.merge(&ty)) {
             Some(Ok(None)) => Ok(()),
@@ -78,4 +91,13 @@ impl Grid {
         self.node.cluster.catch_up().await?;
         Ok(look())
     }
+}
+
+/// Whether a key type was registered without its affinity field, by which a table's cache places it all the same. SQL
+/// does that, since it cannot know whether the clients' class names the field; so a class that does is not refused.
+fn is_placed_by_table(metadata: &Metadata, type_id: i32, field: &str) -> bool {
+    let configs = metadata.caches.values().map(|cache| &cache.config).filter(|it| !it.query_entities.is_empty());
+    let mut keys = configs.flat_map(|config| &config.key_configs);
+    metadata.types.get(&type_id).is_some_and(|known| known.affinity_field.is_none())
+        && keys.any(|key| name_id(&key.type_name) == type_id && name_id(&key.affinity_field) == name_id(field))
 }

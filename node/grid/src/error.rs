@@ -72,6 +72,9 @@ pub enum Error {
     NoQuorum(String),
     #[error("the cache {cache:?} takes {what}s of the type {declared}, and this one is {found}")]
     WrongType { cache: String, what: &'static str, declared: String, found: String },
+    /// The entry does not meet the constraints of its table.
+    #[error("{0}")]
+    InvalidRow(firesteel_sql_api::Error),
     #[error("the cache {0:?} is atomic, so it cannot take part in a transaction; create it as TRANSACTIONAL")]
     NotTransactional(String),
     #[error("the transaction {}was rolled back: {cause}", label.as_ref().map_or(String::new(), |it| format!("{it:?} ")))]

@@ -1,25 +1,37 @@
 //! From a key as a client sent it to the bytes that are stored and the partition that holds them.
 
 use std::borrow::Cow;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use firesteel_binary::{affinity_hash, canonical_key, name_id, object_type_id};
-use firesteel_metadata::{CacheConfig, PartitionId};
+use firesteel_binary::{affinity_hash, canonical_key, in_first_order, name_id, object_type_id};
+use firesteel_metadata::{CacheConfig, KeyConfig, PartitionId};
 use tokio::time::Instant;
 
 use crate::Error;
 use crate::node::Node;
 
-/// A cache's own affinity fields: pairs of type id and field id.
-pub(crate) struct AffinityFields(Vec<(i32, i32)>);
+pub(crate) struct AffinityFields {
+    /// The cache's own: pairs of type id and field id.
+    configured: Vec<(i32, i32)>,
+    /// Keys that differ only in the order of their fields are one key in a cache with tables, as they are to SQL.
+    has_tables: AtomicBool,
+}
 
 type Located<'k> = (Cow<'k, [u8]>, PartitionId);
 
 impl AffinityFields {
     pub fn new(config: &CacheConfig) -> Self {
-        Self(config.key_configs.iter().map(|key| (name_id(&key.type_name), name_id(&key.affinity_field))).collect())
+        let ids = |key: &KeyConfig| (name_id(&key.type_name), name_id(&key.affinity_field));
+        let fields = Self { configured: config.key_configs.iter().map(ids).collect(), has_tables: false.into() };
+        fields.follow(config);
+        fields
     }
 
-    /// None if the key's type may have an affinity field that this node has not heard of. A registration is
+    pub fn follow(&self, config: &CacheConfig) {
+        self.has_tables.store(!config.query_entities.is_empty(), Ordering::Release);
+    }
+
+    /// None if the key's type may have an affinity field or a schema that this node has not heard of. A registration is
     /// acknowledged once every unsuspected node has it, and a node with a majority's lease at `now` is unsuspected.
     #[inline]
     pub fn locate_at<'k>(
@@ -33,15 +45,15 @@ impl AffinityFields {
         if object_type_id(&key).is_some_and(|type_id| !node.cluster.has_majority_lease(now) && is_unknown(type_id)) {
             return Ok(None);
         }
-        let partition = self.partition_of(node, &key)?;
-        Ok(Some((key, partition)))
+        match self.place(node, key) {
+            Err(firesteel_binary::Error::UnknownSchema { .. }) => Ok(None),
+            located => located.map(Some),
+        }
     }
 
     /// By the types that this node knows.
     pub fn locate_as_known<'k>(&self, node: &Node, key: &'k [u8]) -> Result<Located<'k>, Error> {
-        let key = canonical_key(key)?;
-        let partition = self.partition_of(node, &key)?;
-        Ok((key, partition))
+        Ok(self.place(node, canonical_key(key)?)?)
     }
 
     /// Asks the leader where that is needed.
@@ -54,14 +66,21 @@ impl AffinityFields {
     }
 
     #[inline]
-    fn partition_of(&self, node: &Node, key: &[u8]) -> Result<PartitionId, firesteel_binary::Error> {
-        let Some(type_id) = object_type_id(key) else {
-            return Ok(PartitionId::of_hash(affinity_hash(key, None, None)?));
+    fn place<'k>(&self, node: &Node, mut key: Cow<'k, [u8]>) -> Result<Located<'k>, firesteel_binary::Error> {
+        let Some(type_id) = object_type_id(&key) else {
+            let partition = PartitionId::of_hash(affinity_hash(&key, None, None)?);
+            return Ok((key, partition));
         };
         let view = node.view.load();
         let ty = view.metadata.types.get(&type_id).map(|ty| &**ty);
-        let configured = self.0.iter().find(|(id, _)| *id == type_id).map(|(_, field)| *field);
+        if self.has_tables.load(Ordering::Acquire)
+            && let Some(reordered) = in_first_order(&key, ty)?
+        {
+            key = reordered.into();
+        }
+        let configured = self.configured.iter().find(|(id, _)| *id == type_id).map(|(_, field)| *field);
         let field = configured.or_else(|| ty?.affinity_field.as_deref().map(name_id));
-        Ok(PartitionId::of_hash(affinity_hash(key, field, ty)?))
+        let partition = PartitionId::of_hash(affinity_hash(&key, field, ty)?);
+        Ok((key, partition))
     }
 }

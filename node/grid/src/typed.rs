@@ -1,28 +1,68 @@
-//! Caches that name their key and value types.
+//! What a cache asks of its entries: the key and value types that it names, and the constraints of its tables.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use arc_swap::ArcSwapOption;
 use firesteel_binary::{DeclaredType, describe_type};
-use firesteel_metadata::CacheConfig;
+use firesteel_metadata::{CacheDescriptor, Rejection};
+use firesteel_sql_api::ErrorKind;
+use firesteel_sql_rows::{Check, ReadError};
 
+use crate::node::Node;
 use crate::{Action, Cache, Error};
 
 pub(crate) struct Types {
     key: Option<DeclaredType>,
     value: Option<DeclaredType>,
+    tables: ArcSwapOption<Check>,
+    /// False while the cache takes anything, which spares its requests all the rest.
+    is_choosy: AtomicBool,
 }
 
 impl Types {
-    /// None if the cache takes anything.
-    pub fn of(config: &CacheConfig) -> Option<Self> {
+    pub fn of(cache: &CacheDescriptor) -> Self {
+        let config = &cache.config;
         let [key, value] = [&config.key_type, &config.value_type].map(|name| name.as_deref().map(DeclaredType::named));
-        (key.is_some() || value.is_some()).then_some(Self { key, value })
+        let types = Self { key, value, tables: ArcSwapOption::empty(), is_choosy: AtomicBool::new(false) };
+        types.follow(cache);
+        types
+    }
+
+    /// Takes the tables that the cache has now.
+    pub fn follow(&self, cache: &CacheDescriptor) {
+        let tables = Check::of(cache).map(Arc::new);
+        let is_choosy = self.key.is_some() || self.value.is_some() || tables.is_some();
+        self.tables.store(tables);
+        self.is_choosy.store(is_choosy, Ordering::Release);
     }
 
     #[inline]
-    pub fn admit(&self, key: &[u8], action: &Action<impl AsRef<[u8]>>) -> bool {
-        self.wrong_key(key).is_none() && self.wrong_value(action).is_none()
+    pub fn admit(&self, node: &Node, key: &[u8], action: &Action<impl AsRef<[u8]>>) -> bool {
+        !self.is_choosy.load(Ordering::Acquire)
+            || self.wrong_key(key).is_none()
+                && self.wrong_value(action).is_none()
+                && self.check_row(node, key, written(action)).is_ok()
     }
 
-    pub fn check(&self, cache: &Cache, key: &[u8], action: &Action<impl AsRef<[u8]>>) -> Result<(), Error> {
+    pub async fn check(&self, cache: &Cache, key: &[u8], action: &Action<impl AsRef<[u8]>>) -> Result<(), Error> {
+        if self.admit(&cache.node, key, action) {
+            return Ok(());
+        }
+        self.check_types(cache, key, action)?;
+        let check_row = || self.check_row(&cache.node, key, written(action));
+        if let Err(ReadError::UnknownSchema { .. }) = check_row() {
+            Box::pin(cache.node.cluster.catch_up()).await?;
+        }
+        check_row().map_err(|error| Error::InvalidRow(error.into()))
+    }
+
+    fn check_row(&self, node: &Node, key: &[u8], value: Option<&[u8]>) -> Result<(), ReadError> {
+        let Some(value) = value else { return Ok(()) };
+        self.tables.load().as_ref().map_or(Ok(()), |tables| tables.entry(key, value, &node.view.load().metadata))
+    }
+
+    fn check_types(&self, cache: &Cache, key: &[u8], action: &Action<impl AsRef<[u8]>>) -> Result<(), Error> {
         let config = cache.config();
         let (what, declared, wrong) = match (self.wrong_key(key), self.wrong_value(action)) {
             (Some(key), _) => ("key", &config.key_type, key),
@@ -46,7 +86,25 @@ impl Types {
 
     #[inline]
     fn wrong_value<'a>(&self, action: &'a Action<impl AsRef<[u8]>>) -> Option<&'a [u8]> {
-        let Action::Write { value: Some(value), .. } = action else { return None };
-        (!self.value.as_ref()?.admits(value.as_ref())).then_some(value.as_ref())
+        written(action).filter(|value| self.value.as_ref().is_some_and(|declared| !declared.admits(value)))
+    }
+}
+
+#[inline]
+fn written(action: &Action<impl AsRef<[u8]>>) -> Option<&[u8]> {
+    if let Action::Write { value: Some(value), .. } = action { Some(value.as_ref()) } else { None }
+}
+
+impl From<Error> for firesteel_sql_api::Error {
+    fn from(error: Error) -> Self {
+        let kind = match error {
+            Error::InvalidRow(error) => return error,
+            Error::NoSuchCache(_) => ErrorKind::NoSuchTable,
+            Error::ReadOnly => ErrorKind::ReadOnly,
+            Error::Rejected(Rejection::TableExists(_)) => ErrorKind::TableExists,
+            Error::Rejected(Rejection::IndexExists(_)) => ErrorKind::IndexExists,
+            _ => ErrorKind::Other,
+        };
+        kind.says(error.to_string())
     }
 }

@@ -28,7 +28,7 @@ pub(crate) struct OpenCache {
     pub keyspace: Keyspace,
     pub table: SharedTable,
     pub affinity: AffinityFields,
-    pub types: Option<Types>,
+    pub types: Types,
     destroyed: AtomicBool,
 }
 
@@ -92,11 +92,19 @@ impl View {
                 keyspace: keyspace_of(descriptor),
                 table: tables[&descriptor.table].clone(),
                 affinity: AffinityFields::new(&descriptor.config),
-                types: Types::of(&descriptor.config),
+                types: Types::of(descriptor),
                 destroyed: AtomicBool::new(false),
             })
         };
-        let kept = |id| self.caches.get(id).filter(|cache| lives(cache)).cloned();
-        metadata.caches.iter().map(|(id, descriptor)| (*id, kept(id).unwrap_or_else(|| open(descriptor)))).collect()
+        // Handles outlive an alteration, so it is made to the cache that they hold.
+        let kept = |descriptor: &Arc<CacheDescriptor>| {
+            let cache = self.caches.get(&descriptor.uid.id).filter(|cache| lives(cache))?;
+            if self.metadata.cache(descriptor.uid).is_none_or(|old| old.altered != descriptor.altered) {
+                cache.affinity.follow(&descriptor.config);
+                cache.types.follow(descriptor);
+            }
+            Some(cache.clone())
+        };
+        metadata.caches.iter().map(|(id, it)| (*id, kept(it).unwrap_or_else(|| open(it)))).collect()
     }
 }
