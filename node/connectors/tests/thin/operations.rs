@@ -105,7 +105,8 @@ async fn a_connection_follows_a_cache_that_is_destroyed_and_created_again() {
 async fn a_configuration_is_laid_out_for_the_version_that_asks() {
     let node = Node::start().await;
     let field = [&string("f")[..], &string("T"), &[0, 0, code::NULL]].concat();
-    let entities = |field: &[u8]| [&count(1)[..], &[code::NULL; 5], &count(1), field, &count(0), &count(0)].concat();
+    let names = [&[code::NULL][..], &string("V"), &[code::NULL; 3]].concat();
+    let entities = |field: &[u8]| [&count(1)[..], &names, &count(1), field, &count(0), &count(0)].concat();
     let config = configuration(&[(0, &string("old")), (200, &entities(&field))]);
     node.connect_as(1).await.call(1053, &[&config]).await.unwrap();
 

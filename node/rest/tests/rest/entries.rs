@@ -12,7 +12,7 @@ use crate::support::Node;
 async fn a_field_has_the_type_of_its_query_entity_and_keeps_it() {
     let node = Node::start().await;
     node.create(CacheConfig { query_entities: vec![person()], ..CacheConfig::named("people") }).await;
-    node.ok(r#"cmd=put&cacheName=people&key=a&valueType=a.Person&val={"orgId":1,"age":2}"#).await;
+    node.ok(r#"cmd=put&cacheName=people&keyType=int&key=1&valueType=a.Person&val={"orgId":1,"age":2}"#).await;
     let metadata = node.grid.metadata();
     let codes = metadata.types[&name_id("a.Person")].fields.iter().map(|field| field.type_code);
     assert_eq!(codes.collect::<Vec<_>>(), [code::LONG, code::INT].map(i32::from));
