@@ -8,9 +8,10 @@ use firesteel_sql_api::Error;
 use firesteel_sql_rows::Datum;
 
 use crate::convert::{convert, type_of};
-use crate::function::{BOOLEAN, Body, Function, Gives, Row, Takes::Any};
+use crate::function::{BOOLEAN, Body, Function, Gives, Takes::Any};
 use crate::operators::{check_ordered, comparable};
 use crate::registry::apply;
+use crate::row::Row;
 use crate::types::common_type;
 
 /// The most nodes of an argument that is written out twice. Without a limit, nested calls would double at each level.

@@ -16,9 +16,10 @@ use firesteel_sql_rows::Datum;
 
 use crate::convert::{convert_to, type_of};
 use crate::errors::external;
-use crate::function::{Function, Row, Takes, check_size};
+use crate::function::{Function, Takes};
 use crate::operators::check_ordered;
 use crate::registry::apply;
+use crate::row::{Row, check_size};
 
 pub(crate) static GROUP_CONCAT: LazyLock<Arc<AggregateUDF>> =
     LazyLock::new(|| Arc::new(AggregateUDF::new_from_impl(GroupConcat(Signature::any(4, Volatility::Immutable)))));

@@ -1,36 +1,19 @@
-//! Date and time functions. Timestamps are read in UTC, and weeks begin on Sunday as in the locale en_US.
+//! Date and time functions.
 
-use chrono::{DateTime, Datelike, Days, Months, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Timelike};
+use chrono::{Datelike, Days, Months, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Timelike};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Expr, lit};
-use firesteel_sql_api::{Error, ErrorKind, SqlType};
+use firesteel_sql_api::{Error, SqlType};
 use firesteel_sql_rows::{Date, Datum, Decimal};
 
+use crate::calendar::{DAY, DAYS, MONTHS, SECOND, micros, moment, out_of_range, week, weekday};
 use crate::convert::{constant, convert, convert_to, type_of};
-use crate::errors::invalid;
-use crate::function::{Body, Function, Gives, INT, LONG, Row, RowBody, TEXT, Takes::Moment, text};
+use crate::function::{Body, Function, Gives, INT, LONG, TEXT, Takes::Moment};
+use crate::java_format;
 use crate::registry::apply;
+use crate::row::{Row, RowBody, invalid, text};
 use crate::types::TIMESTAMP;
-
-const SECOND: i64 = 1_000_000;
-const DAY: i64 = 86_400 * SECOND;
-
-pub(crate) const DAYS: [&str; 7] = ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"];
-pub(crate) const MONTHS: [&str; 12] = [
-    "January",
-    "February",
-    "March",
-    "April",
-    "May",
-    "June",
-    "July",
-    "August",
-    "September",
-    "October",
-    "November",
-    "December",
-];
 
 const fn field(names: &'static str, body: RowBody) -> Function {
     Function::rows(names, &[Moment], SqlType::Int, body)
@@ -77,6 +60,10 @@ pub(crate) static FUNCTIONS: &[Function] = &[
     Function::alike("ADD_MONTHS", &[Moment, INT], |row| add(Unit::Month, row.int(1), row.get(0))),
     Function::rows("DATEDIFF TIMESTAMPDIFF", &[TEXT, Moment, Moment], SqlType::BigInt, difference),
     Function::rows("DATE_TRUNC", &[TEXT, Moment], SqlType::Timestamp, truncate),
+    Function::rows("FORMATDATETIME", &[Moment, TEXT, TEXT, TEXT], SqlType::Varchar, java_format::format)
+        .optional(2)
+        .seeing_nulls(),
+    Function::rows("PARSEDATETIME", &[TEXT; 4], SqlType::Timestamp, java_format::parse).optional(2).seeing_nulls(),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -187,35 +174,6 @@ pub(crate) fn plan(name: &str, mut arguments: Vec<Expr>, schema: &DFSchema) -> R
         }
         _ => apply(name, arguments),
     }
-}
-
-fn out_of_range() -> Error {
-    ErrorKind::Other.says("Date out of range: functions work on the years from -262143 to 262142")
-}
-
-/// A date is its midnight, and a time is on the first day of 1970.
-pub(crate) fn moment(value: &Datum) -> Result<NaiveDateTime, Error> {
-    let micros = match *value {
-        Datum::Date(date) => i64::from(date.day()).checked_mul(DAY),
-        Datum::Time(micros) | Datum::Timestamp(micros) => Some(micros),
-        _ => None,
-    };
-    micros.and_then(DateTime::from_timestamp_micros).map(|at| at.naive_utc()).ok_or_else(out_of_range)
-}
-
-pub(crate) fn micros(at: NaiveDateTime) -> i64 {
-    at.and_utc().timestamp_micros()
-}
-
-/// Sunday is 0.
-pub(crate) fn weekday(at: NaiveDateTime) -> u32 {
-    at.weekday().num_days_from_sunday()
-}
-
-/// The year to which the week belongs, and its number. The first has the first of January in it.
-pub(crate) fn week(at: NaiveDateTime) -> (i32, u32) {
-    let saturday = at.checked_add_days(Days::new((6 - weekday(at)).into())).unwrap_or(at);
-    (saturday.year(), saturday.ordinal0() / 7 + 1)
 }
 
 fn part(unit: Unit, value: &Datum) -> Result<Datum<'static>, Error> {

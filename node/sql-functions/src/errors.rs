@@ -47,8 +47,3 @@ pub(crate) fn division_by_zero() -> Error {
 pub(crate) fn out_of_range(what: impl Display, ty: &DataType) -> Error {
     ErrorKind::Other.says(format!("Numeric value out of range: {what} does not fit {}", column_type(ty)))
 }
-
-/// Shows no more than the start of the value.
-pub(crate) fn invalid(what: &str, value: impl Display) -> Error {
-    ErrorKind::Other.says(format!("Invalid value \"{:.100}\" for {what}", value.to_string()))
-}

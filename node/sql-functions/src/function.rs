@@ -1,6 +1,5 @@
 //! What a scalar function is, and how DataFusion runs it.
 
-use std::borrow::Cow;
 use std::hash::{Hash, Hasher};
 
 use datafusion::arrow::array::{Array, ArrayRef};
@@ -15,20 +14,11 @@ use firesteel_sql_api::{Error, ErrorKind, SqlType};
 use firesteel_sql_rows::Datum;
 
 use crate::errors::external;
+use crate::row::{Row, RowBody};
 use crate::{Cells, ColumnBuilder, arrow_type};
 
-/// The longest text or binary that a function may make out of shorter ones.
-pub(crate) const MAX_VALUE_BYTES: usize = 16 << 20;
 /// The most that a function may make for one batch of rows.
 const MAX_BATCH_BYTES: usize = 256 << 20;
-
-/// To be asked before a value of that size is made.
-pub(crate) fn check_size(bytes: usize) -> Result<(), Error> {
-    if bytes > MAX_VALUE_BYTES {
-        return Err(ErrorKind::Other.says(format!("The result would be longer than {} MiB", MAX_VALUE_BYTES >> 20)));
-    }
-    Ok(())
-}
 
 /// What an argument is converted to before the function sees it.
 #[derive(Clone, Copy, Debug)]
@@ -47,8 +37,6 @@ pub(crate) const LONG: Takes = Takes::Only(SqlType::BigInt);
 pub(crate) const DOUBLE: Takes = Takes::Only(SqlType::Double);
 pub(crate) const TEXT: Takes = Takes::Only(SqlType::Varchar);
 pub(crate) const BYTES: Takes = Takes::Only(SqlType::Binary);
-
-pub(crate) type RowBody = for<'a> fn(Row<'a>) -> Result<Datum<'a>, Error>;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Body {
@@ -180,59 +168,6 @@ impl datafusion::arrow::array::Datum for Operand {
     fn get(&self) -> (&dyn Array, bool) {
         (&self.array, self.constant)
     }
-}
-
-/// The arguments for one row, of the types that the function takes. One that is absent reads as NULL, 0 or empty.
-#[derive(Clone, Copy)]
-pub(crate) struct Row<'a>(pub &'a [Datum<'a>]);
-
-impl<'a> Row<'a> {
-    pub fn get(self, n: usize) -> &'a Datum<'a> {
-        self.0.get(n).unwrap_or(&Datum::Null)
-    }
-
-    pub fn has(self, n: usize) -> bool {
-        !self.get(n).is_null()
-    }
-
-    pub fn is_true(self, n: usize) -> bool {
-        matches!(self.get(n), Datum::Boolean(true))
-    }
-
-    pub fn int(self, n: usize) -> i64 {
-        match *self.get(n) {
-            Datum::TinyInt(value) => value.into(),
-            Datum::SmallInt(value) => value.into(),
-            Datum::Int(value) => value.into(),
-            Datum::BigInt(value) => value,
-            _ => 0,
-        }
-    }
-
-    /// A negative count is none.
-    pub fn count(self, n: usize) -> usize {
-        usize::try_from(self.int(n)).unwrap_or(0)
-    }
-
-    pub fn double(self, n: usize) -> f64 {
-        match *self.get(n) {
-            Datum::Real(value) => value.into(),
-            Datum::Double(value) => value,
-            _ => 0.0,
-        }
-    }
-
-    pub fn text(self, n: usize) -> &'a str {
-        if let Datum::Varchar(text) = self.get(n) { text } else { "" }
-    }
-
-    pub fn bytes(self, n: usize) -> &'a [u8] {
-        if let Datum::Binary(bytes) = self.get(n) { bytes } else { &[] }
-    }
-}
-
-pub(crate) fn text<'a>(text: impl Into<Cow<'a, str>>) -> Result<Datum<'a>, Error> {
-    Ok(Datum::Varchar(text.into()))
 }
 
 #[derive(Debug)]

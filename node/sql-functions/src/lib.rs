@@ -7,19 +7,29 @@
 mod aggregates;
 mod arithmetic;
 mod builder;
+mod calendar;
 mod cells;
 mod choices;
 mod concat;
 mod convert;
 mod dates;
+mod encodings;
 mod errors;
 mod function;
+#[doc(hidden)]
+pub mod fuzz;
 mod guards;
+mod java_format;
 mod numbers;
 mod operators;
+mod patterns;
 mod registry;
+mod row;
 mod strings;
 mod sum;
+#[cfg(test)]
+mod tests;
+mod to_char;
 mod totals;
 mod types;
 mod wide;

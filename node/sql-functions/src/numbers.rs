@@ -10,8 +10,9 @@ use rand::RngCore;
 use crate::arrow_type;
 use crate::convert::{constant, convert, convert_to, type_of};
 use crate::errors::{division_by_zero, out_of_range};
-use crate::function::{DOUBLE, Function, INT, LONG, Row, RowBody, Takes, check_size};
+use crate::function::{DOUBLE, Function, INT, LONG, Takes};
 use crate::registry::{apply, call, take};
+use crate::row::{Row, RowBody, check_size};
 use crate::types::{FREE, WIDE, decimal, digits, is_free};
 
 const fn real(names: &'static str, body: RowBody) -> Function {

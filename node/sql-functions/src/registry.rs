@@ -13,7 +13,7 @@ use firesteel_sql_rows::Datum;
 use crate::convert::{constant, convert, convert_to, sent_date, type_of};
 use crate::function::{Function, Operand, Takes};
 use crate::types::{FREE, TIMESTAMP};
-use crate::{arithmetic, choices, dates, numbers, strings};
+use crate::{arithmetic, choices, dates, encodings, numbers, strings};
 
 /// A constant result that is longer is not made a literal.
 const MAX_FOLDED_BYTES: usize = 4096;
@@ -28,6 +28,7 @@ pub(crate) fn functions() -> impl Iterator<Item = &'static Function> {
         crate::concat::FUNCTIONS,
         crate::convert::FUNCTIONS,
         dates::FUNCTIONS,
+        encodings::FUNCTIONS,
         numbers::FUNCTIONS,
         strings::FUNCTIONS,
     ]

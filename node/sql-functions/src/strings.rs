@@ -3,8 +3,9 @@
 use firesteel_sql_api::{Error, SqlType};
 use firesteel_sql_rows::Datum;
 
-use crate::errors::invalid;
-use crate::function::{BYTES, Function, INT, Row, RowBody, TEXT, Takes, check_size, text};
+use crate::function::{BYTES, Function, INT, TEXT, Takes};
+use crate::row::{Row, RowBody, check_size, invalid, length, split, text};
+use crate::{patterns, to_char};
 
 pub(crate) const fn string(names: &'static str, takes: &'static [Takes], body: RowBody) -> Function {
     Function::rows(names, takes, SqlType::Varchar, body)
@@ -57,26 +58,12 @@ pub(crate) static FUNCTIONS: &[Function] = &[
         let pairs = soundex(row.text(0)).into_iter().zip(soundex(row.text(1)));
         Ok(Datum::Int(pairs.filter(|(a, b)| a == b).count() as i32))
     }),
+    Function::rows("REGEXP_LIKE", &[TEXT; 3], SqlType::Boolean, patterns::like).optional(1).seeing_nulls(),
+    string("REGEXP_REPLACE", &[TEXT; 4], patterns::replace).optional(1).seeing_nulls(),
+    string("REGEXP_SUBSTR", &[TEXT, TEXT, INT, INT], patterns::substring).optional(2),
+    string("TO_CHAR", &[Takes::Any, TEXT, TEXT], to_char::to_char).optional(2),
     string("like_pattern", &[TEXT; 2], like_pattern),
 ];
-
-pub(crate) fn length(text: &str) -> usize {
-    if text.is_ascii() { text.len() } else { text.chars().map(char::len_utf16).sum() }
-}
-
-/// Splits after that many units. A character of two units that would be cut goes to the second part.
-pub(crate) fn split(text: &str, units: usize) -> (&str, &str) {
-    let bytes = units.min(text.len());
-    if text.as_bytes()[..bytes].is_ascii() {
-        return text.split_at(bytes);
-    }
-    let mut seen = 0;
-    let past = text.char_indices().find(|(_, character)| {
-        seen += character.len_utf16();
-        seen > units
-    });
-    text.split_at(past.map_or(text.len(), |(at, _)| at))
-}
 
 fn size(row: Row, per_unit: usize, per_byte: usize) -> Result<Datum<'static>, Error> {
     let size = match row.get(0) {
