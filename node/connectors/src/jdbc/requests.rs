@@ -204,7 +204,7 @@ impl Exchange for Requests<'_> {
     }
 
     fn needs_upkeep(&self) -> bool {
-        self.running.is_some() || self.outbox.has_grown() || self.session.cursors.lock().any_unread()
+        self.running.is_some() || self.outbox.has_grown() || self.session.cursors.lock().any_charged()
     }
 
     fn trim(&mut self) {

@@ -42,7 +42,7 @@ pub(super) struct Request {
 
 impl<'a> Session<'a> {
     pub fn new(port: &'a Port, protocol: Protocol) -> Self {
-        let cursors = Cursors::new(port.config.max_cursors).into();
+        let cursors = Cursors::new(port).into();
         Self { port, protocol, sql: port.sql.session(), waiters: Waiters::default(), cursors, next_in_stream: 0.into() }
     }
 

@@ -5,10 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use firesteel_binary::Reader;
 use firesteel_sql_api::{self as sql, Cursor, ErrorKind, Expect, Page, Scope};
-use tokio::time::Instant;
 
 use super::batch;
-use super::cursors::{Open, Rows};
+use super::cursors::Open;
 use super::op::Kind;
 use super::protocol::{AUTO_COMMIT, Feature, Protocol, REQUEST_IDS, SCRIPTS};
 use super::session::{Answer, Failure, Request, Session};
@@ -84,7 +83,7 @@ pub(super) async fn execute(session: &Session<'_>, request: &Request, room: &mut
             let (id, mut reply) = (session.cursors.lock().reserve(1)?, Kind::Executed.begin());
             reply.i64(id);
             reply.bool(true);
-            next_page(session, (id, request.id), rows(session, cursor), page_size, room, &mut reply).await?;
+            next_page(session, (id, request.id), cursor, page_size, room, &mut reply).await?;
             Ok(without_partitions(session.protocol, reply))
         }
         sql::Answer::Load(load) => {
@@ -119,7 +118,7 @@ async fn script(
             sql::Answer::Count(count) => (count.cast_signed(), NONE),
             sql::Answer::Rows(cursor) => {
                 let id = first_id + results.len() as i64;
-                results.push((id, rows(session, cursor)));
+                results.push((id, cursor));
                 (NONE, id)
             }
             sql::Answer::Load(_) => {
@@ -154,32 +153,24 @@ fn without_partitions(protocol: Protocol, mut reply: Vec<u8>) -> Vec<u8> {
     reply
 }
 
-fn rows(session: &Session, cursor: Box<dyn Cursor>) -> Rows {
-    let mut grant = session.port.budget.cursors.nothing();
-    grant.set(cursor.held_bytes());
-    Rows { cursor, grant, used: Instant::now() }
-}
-
 /// Appends a page to the reply, and keeps what is left of the cursor.
 async fn next_page(
     session: &Session<'_>,
     (id, origin): (i64, i64),
-    mut rows: Rows,
+    mut cursor: Box<dyn Cursor>,
     page_size: usize,
     room: &mut Room<'_>,
     reply: &mut Vec<u8>,
 ) -> Result<(), Failure> {
     let max_bytes = page_bytes(session.port, room).await?;
     // Each row gets a count of its cells, which may be most of it.
-    let page = rows.cursor.next_page(page_size.min(max_bytes / 4).max(1), max_bytes).await?;
+    let page = cursor.next_page(page_size.min(max_bytes / 4).max(1), max_bytes).await?;
     room.check(page.cells.len() + 4 * page.rows)?;
-    write_page(reply, &page, rows.cursor.columns().len())?;
+    write_page(reply, &page, cursor.columns().len())?;
     if page.more {
-        rows.grant.set(rows.cursor.held_bytes());
-        rows.used = Instant::now();
-        session.cursors.lock().put(id, origin, Open::Rows(rows));
+        session.cursors.lock().put(id, origin, Open::Rows(cursor));
     } else if !session.protocol.closes_cursors {
-        session.cursors.lock().put(id, origin, Open::Read(rows.cursor.columns().to_vec()));
+        session.cursors.lock().put(id, origin, Open::Read(cursor.columns().to_vec()));
     }
     Ok(())
 }
