@@ -20,14 +20,15 @@ venv() {
     ) 9>"$folder.lock"
 }
 
-# lint_python FOLDER, whose scripts may import those of this one.
+# lint_python FOLDER [VENV]. Its scripts may import those of this one.
 lint_python() {
-    venv moto --requirement requirements.txt
+    local packages=${2:-moto}
+    venv "$packages" --requirement requirements.txt
     venv lint ruff==0.17.5 mypy==2.4.1
     (
         cd "$here" || exit
         "$cache/lint/bin/ruff" check --no-cache --config pyproject.toml "$1"
         "$cache/lint/bin/ruff" format --no-cache --config pyproject.toml --diff "$1"
-        "$cache/lint/bin/mypy" --cache-dir "$cache/lint/mypy" --python-executable "$cache/moto/bin/python" "$1"
+        "$cache/lint/bin/mypy" --cache-dir "$cache/lint/mypy" --python-executable "$cache/$packages/bin/python" "$1"
     )
 }
