@@ -9,12 +9,13 @@ use firesteel_sql_rows::{Datum, IndexColumn, Table};
 
 use crate::access::{Direction, Ranges, Way};
 use crate::definition::{self, Definition};
-use crate::filter::Filter;
-use crate::item_key::{Span, WHOLE, push_cell};
+use crate::filter::{Filter, Wanted};
+use crate::item_key::{Span, WHOLE, encoded, joined};
 use crate::{Access, Condition, OrderBy};
 
 /// The lists of several columns are multiplied out up to this many keys or ranges. One list may be longer.
 const MAX_COMBINATIONS: usize = 16_384;
+const MAX_COMBINED_BYTES: usize = 16 << 20;
 
 /// The best way to the rows. Give an `order` only if a limit follows it, or the sort would otherwise be large: a whole
 /// index is then read in place of a scan.
@@ -86,7 +87,7 @@ fn keys(table: &Table, filter: &Filter) -> Option<Vec<Vec<u8>>> {
     } else {
         let lists = table.key_columns.iter().map(|column| filter.points(*column)).collect::<Option<Vec<_>>>()?;
         let combinations = lists.iter().try_fold(1, |count, list| multiplied(count, list.len()))?;
-        let mut cells = Vec::with_capacity(lists.len());
+        let (mut cells, mut bytes) = (Vec::with_capacity(lists.len()), 0);
         for mut number in 0..combinations {
             cells.clear();
             for list in &lists {
@@ -94,10 +95,10 @@ fn keys(table: &Table, filter: &Filter) -> Option<Vec<Vec<u8>>> {
                 number /= list.len();
             }
             // A client's key may have a field that is null or missing.
-            if cells.iter().any(Datum::is_null) {
+            if cells.iter().any(Datum::is_null) || bytes > MAX_COMBINED_BYTES {
                 return None;
             }
-            keys.extend(table.keys_for(&cells)?);
+            keys.extend(table.keys_for(&cells)?.into_iter().inspect(|key| bytes += key.len()));
         }
     }
     keys.sort_unstable();
@@ -138,17 +139,20 @@ impl<'t> Fit<'t> {
         let mut prefixes = vec![vec![WHOLE]];
         for IndexColumn { column, descending } in listed {
             let points = filter.points(table.unaliased(*column)).unwrap_or_default();
-            let pairs = prefixes.iter().flat_map(|prefix| points.iter().map(move |point| (prefix.clone(), point)));
-            let longer = pairs.map(|(mut prefix, point)| {
-                push_cell(point, *descending, &mut prefix);
-                prefix
-            });
-            prefixes = longer.collect();
+            let cells: Vec<_> = points.iter().map(|point| encoded(point, *descending)).collect();
+            prefixes = prefixes.iter().flat_map(|prefix| cells.iter().map(|cell| joined(prefix, cell))).collect();
         }
         prefixes.sort_unstable();
-        let next = rest.first().and_then(|next| Some((filter.of(table.unaliased(next.column))?, next.descending)));
-        let span = |prefix: Vec<u8>| match next {
-            Some((wanted, descending)) => Span::between(&prefix, wanted.lower, wanted.upper, descending),
+        prefixes.dedup();
+        let ends = rest.first().and_then(|&IndexColumn { column, descending }| {
+            let Wanted { lower, upper, .. } = filter.of(table.unaliased(column))?;
+            let ends = if descending { [upper, lower] } else { [lower, upper] };
+            Some(ends.map(|end| end.map(|cell| encoded(cell, descending))))
+        });
+        let span = |prefix: Vec<u8>| match &ends {
+            Some([first, last]) => {
+                Span::between(&prefix, first.as_ref().map(|it| &**it), last.as_ref().map(|it| &**it))
+            }
             None => Span::beginning_with(prefix),
         };
         Ranges {

@@ -2,12 +2,14 @@
 
 use std::borrow::Borrow;
 use std::cmp::Ordering;
-use std::ops::Bound::{self, Excluded, Included, Unbounded};
+use std::ops::Bound::{self, Excluded, Included};
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use firesteel_sql_rows::Datum;
 use serde::{Deserialize, Serialize};
+
+use crate::filter::value_of;
 
 /// A row with a cell that cannot be read. It has no sort key, and every read gives it, so that the query reports it.
 pub(crate) const UNREADABLE: u8 = 0;
@@ -26,6 +28,19 @@ pub(crate) fn push_cell(cell: &Datum, descending: bool, key: &mut Vec<u8>) {
     if descending {
         key[start..].iter_mut().for_each(|byte| *byte = !*byte);
     }
+}
+
+/// As much of a cell's sort key as can matter.
+pub(crate) fn encoded(cell: &Datum, descending: bool) -> Vec<u8> {
+    let mut key = Vec::with_capacity(INLINE_BYTES);
+    push_cell(cell, descending, &mut key);
+    key.truncate(MAX_SORT_BYTES);
+    key
+}
+
+/// One that is too long to be whole stays a byte too long, and so begins no whole key.
+pub(crate) fn joined(prefix: &[u8], cell: &[u8]) -> Vec<u8> {
+    [prefix, &cell[..cell.len().min((MAX_SORT_BYTES + 1).saturating_sub(prefix.len()))]].concat()
 }
 
 /// Makes a whole sort key short enough to keep.
@@ -57,26 +72,18 @@ impl Span {
         Self { until: successor(prefix.clone()), from: prefix }
     }
 
-    /// The keys that begin with `prefix`, and go on with a cell between the bounds.
-    pub fn between(prefix: &[u8], lower: Bound<&Datum>, upper: Bound<&Datum>, descending: bool) -> Self {
-        let with = |cell| {
-            let mut key = Vec::with_capacity(prefix.len() + INLINE_BYTES);
-            key.extend_from_slice(prefix);
-            push_cell(cell, descending, &mut key);
-            key
-        };
-        let (first, last) = if descending { (upper, lower) } else { (lower, upper) };
-        let from = match first {
-            Included(cell) => with(cell),
-            Excluded(cell) => successor(with(cell)),
-            Unbounded => prefix.to_vec(),
-        };
-        let until = match last {
-            Included(cell) => successor(with(cell)),
-            Excluded(cell) => with(cell),
-            Unbounded => successor(prefix.to_vec()),
-        };
-        Self { from, until }
+    /// The keys that begin with `prefix`, and go on with a cell between two that are [`encoded`].
+    pub fn between(prefix: &[u8], first: Bound<&[u8]>, last: Bound<&[u8]>) -> Self {
+        // A bound that is cut shuts nothing out: keys that begin as it does may lie on either side of it.
+        let [(from, is_from_open), (until, is_until_open)] = [first, last].map(|bound| {
+            let key = joined(prefix, value_of(bound).unwrap_or_default());
+            let is_open = matches!(bound, Excluded(_)) && key.len() <= MAX_SORT_BYTES;
+            (key, is_open)
+        });
+        Self {
+            from: if is_from_open { successor(from) } else { from },
+            until: if is_until_open { until } else { successor(until) },
+        }
     }
 
     pub fn bounds(&self) -> Option<impl RangeBounds<[u8]>> {

@@ -134,7 +134,7 @@ impl Indexes {
             && let Some(chunk) = walk.step(cache, step).await.ok()?
         {
             rows.take(&chunk.entries, chunk.in_order)?;
-            step *= 2;
+            step = MAX_VISITED.min(2 * step);
             if walk.visited > MAX_VISITED {
                 return None;
             }
