@@ -8,11 +8,19 @@ cache=${XDG_CACHE_HOME:-$HOME/.cache}/firesteel/clients
 pyignite_version=0.6.1
 pyignite_sha256=e143d7a907e2662da11f63d2e9e34234dc722cd63c9aeb74486280e3aef3369d
 junit_version=1.14.5
+# Ignite's Spring Data, and what it needs beside the Spring that Ignite brings.
+spring_data=(
+    org.apache.ignite:ignite-spring-data-{ext:3.1.0,commons:1.1.0}
+    org.springframework.data:spring-data-commons:2.7.18
+    org.springframework:spring-tx:5.3.39
+    commons-lang:commons-lang:2.6
+)
 
 # The script that fetches Ignite's jars also knows the flags that its client needs on a modern JVM.
 ignite_java=$here/../ignite/java
 export IGNITE_LIBS=${IGNITE_LIBS:-${XDG_CACHE_HOME:-$HOME/.cache}/firesteel/ignite-2.18}
 junit_jar=$cache/junit/junit-platform-console-standalone-$junit_version.jar
+java_libs="$IGNITE_LIBS/*:$junit_jar:$cache/spring-data/*"
 
 fail() {
     echo "$0: $*" >&2
@@ -60,17 +68,23 @@ install_pyignite() {
     once pyignite "$(python3 --version; echo "$pyignite_sha256"; cat "$here/pyignite/requirements.txt")" fetch_pyignite
 }
 
+fetch_jars() {
+    for artifact; do
+        mvn --quiet --batch-mode dependency:copy -DoutputDirectory="$PWD" -Dartifact="$artifact"
+    done
+}
+
 install_java() {
     need javac default-jdk-headless
     need mvn maven
     "$ignite_java" --version >/dev/null
-    once junit "$junit_version" mvn --quiet --batch-mode dependency:copy -DoutputDirectory="$cache/junit" \
-        -Dartifact="org.junit.platform:junit-platform-console-standalone:$junit_version"
+    once junit "$junit_version" fetch_jars "org.junit.platform:junit-platform-console-standalone:$junit_version"
+    once spring-data "${spring_data[*]}" fetch_jars "${spring_data[@]}"
 }
 
 # compile_java FOLDER SOURCE... The two lints that are off object to the manifests and annotations in Ignite's jars.
 compile_java() {
-    javac -Xlint:all,-path,-classfile -Werror -proc:none -encoding UTF-8 -cp "$IGNITE_LIBS/*:$junit_jar" -d "$@"
+    javac -Xlint:all,-path,-classfile -Werror -proc:none -encoding UTF-8 -cp "$java_libs" -d "$@"
 }
 
 fetch_node_modules() {

@@ -4,7 +4,6 @@ import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertNull;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
-import java.sql.DriverManager;
 import java.util.LinkedHashMap;
 import java.util.List;
 import java.util.Map;
@@ -20,7 +19,6 @@ import org.apache.ignite.cache.QueryEntity;
 import org.apache.ignite.cache.QueryIndex;
 import org.apache.ignite.cache.QueryIndexType;
 import org.apache.ignite.cache.query.ScanQuery;
-import org.apache.ignite.cache.query.SqlFieldsQuery;
 import org.apache.ignite.client.ClientCache;
 import org.apache.ignite.client.ClientCacheConfiguration;
 import org.apache.ignite.client.IgniteClient;
@@ -147,7 +145,6 @@ class ManagementTest extends ClusterTestBase {
         var entries = cache.query(new ScanQuery<>().setPageSize(1)).iterator();
         entries.next();
 
-        assertFailsWith("does not support SQL queries", () -> one.query(new SqlFieldsQuery("SELECT 1")).getAll());
         assertFailsWith("does not support scan filters", () -> cache.query(new ScanQuery<>(new EvenKeys())).getAll());
         assertFailsWith("compute tasks, which need Java or .NET classes", () -> one.compute().execute("task", null));
         assertFailsWith("services, which need Java", () -> one.services().serviceProxy("job", Runnable.class).run());
@@ -156,12 +153,5 @@ class ManagementTest extends ClusterTestBase {
         entries.next();
         entries.next();
         assertFalse(entries.hasNext());
-    }
-
-    @Test
-    @Tag(FIRESTEEL_ONLY)
-    void theJdbcDriverIsToldThatItIsNotServed() {
-        assertFailsWith("does not serve JDBC drivers",
-            () -> DriverManager.getConnection("jdbc:ignite:thin://" + ADDRESSES.get(0)).close());
     }
 }

@@ -10,7 +10,7 @@ const IgniteClient = require('apache-ignite-client');
 const {
     BinaryObject, CacheClient, CacheConfiguration, CacheEntry, CacheKeyConfiguration, CollectionObjectType,
     ComplexObjectType, Decimal, IgniteClientConfiguration, MapObjectType, ObjectArrayType, QueryEntity, QueryField,
-    QueryIndex, ScanQuery, SqlFieldsQuery, Timestamp,
+    QueryIndex, ScanQuery, SqlFieldsQuery, SqlQuery, Timestamp,
 } = IgniteClient;
 const TYPE = IgniteClient.ObjectType.PRIMITIVE_TYPE;
 
@@ -147,10 +147,34 @@ test('a configuration comes back as it was set, until its cache is destroyed', a
     await assert.rejects(clients[1].getCache('node-config').get(1), /Cache does not exist/);
 });
 
-test('what is not built gets an error, and the connection lives on', async () => {
-    const [cache] = await createCache('node-errors');
-    await assert.rejects(cache.query(new SqlFieldsQuery('SELECT 1')), /does not support SQL queries/);
-    assert.equal(await cache.putIfAbsent(1, 1), true);
+test('SQL takes doubles for any number, pages its rows, and shares its entries with the cache', async () => {
+    const [cache] = await createCache('node-sql');
+    const sql = (text, ...args) => new SqlFieldsQuery(text).setSchema('PUBLIC').setArgs(...args);
+    const run = async (...parts) => (await cache.query(sql(...parts))).getAll();
+    await run(`CREATE TABLE node_city (id INT PRIMARY KEY, name VARCHAR, area DECIMAL(8, 2), founded TIMESTAMP)
+        WITH "backups=1,cache_name=node-cities,value_type=NodeCity"`);
+    const founded = new Timestamp(86400000, 0);
+    for (const id of range(30)) {
+        assert.deepEqual(await run('INSERT INTO node_city VALUES (?, ?, ?, ?)', id, `é${id}`, id + 0.25, founded), [[1]]);
+    }
+
+    const cursor = await cache.query(sql('SELECT id, name AS label FROM node_city WHERE id >= ? ORDER BY id', 5)
+        .setPageSize(4).setIncludeFieldNames(true));
+    assert.deepEqual(cursor.getFieldNames(), ['ID', 'LABEL']);
+    assert.deepEqual(await cursor.getAll(), range(30).slice(5).map((id) => [id, `é${id}`]));
+    const [[area, since, nothing]] = await run('SELECT SUM(area), MAX(founded), NULL FROM node_city');
+    assert.deepEqual([area.toString(), since.getTime(), nothing], ['442.5', founded.getTime(), null]);
+    await (await cache.query(sql('SELECT * FROM node_city').setPageSize(1))).close();
+
+    const cities = clients[1].getCache('node-cities').setKeyType(TYPE.INTEGER);
+    assert.equal(await (await cities.get(7)).getField('NAME'), 'é7');
+    await cities.put(40, new BinaryObject('NodeCity').setField('NAME', 'put'));
+    const found = await cities.query(new SqlQuery('NodeCity', 'name = ? OR id < ?').setArgs('put', 2).setPageSize(2));
+    assert.deepEqual(sortedKeys(await found.getAll()), [0, 1, 40]);
+
+    await assert.rejects(run('INSERT INTO node_city (id, name) VALUES (?, ?)', 7, 'again'), /23000: Duplicate key/);
+    await assert.rejects(run('SELEC 1'), /42000: /);
+    await run('DROP TABLE node_city');
 });
 
 // The other half, with the same keys, is pyignite/shared_keys.py.
