@@ -203,6 +203,29 @@ class QueriesTest extends ClusterTestBase {
 
     @Test
     @Tag(FIRESTEEL_ONLY)
+    void aStatementIsNoPartOfATransactionAndWaitsForItsLocksWithoutHoldingUpItsEnd() throws InterruptedException {
+        IgniteClient one = connectTo(0);
+        ClientCache<Long, Worker> same = one.cache(cache.getName());
+        String birthday = "UPDATE Worker SET age = age + 1 WHERE id = ?";
+        var running = new SqlFieldsQuery("SELECT 1 FROM SYS.SQL_QUERIES WHERE SQL = ?").setArgs(birthday);
+        List<CompletableFuture<?>> waiting = new ArrayList<>();
+        try (var transaction = one.transactions().txStart()) {
+            same.put(1L, worker("pending", 1000));
+            same.query(new SqlFieldsQuery(birthday).setArgs(2L)).getAll();
+            // More than a new connection may have in flight.
+            for (int i = 0; i < 40; i++) {
+                var update = new SqlFieldsQuery(birthday).setArgs(1L);
+                waiting.add(CompletableFuture.runAsync(() -> same.query(update).getAll(), OWN_THREAD));
+            }
+            await(() -> one.query(running).getAll().size() == waiting.size());
+            transaction.rollback();
+        }
+        waiting.forEach(CompletableFuture::join);
+        assertEquals(List.of(41, 3), List.of(cache.get(1L).age, cache.get(2L).age));
+    }
+
+    @Test
+    @Tag(FIRESTEEL_ONLY)
     void aTimeoutOrADisconnectEndsAQueryThatHoldsUpNoOtherRequest() throws InterruptedException {
         var hurried = new SqlFieldsQuery(ENDLESS).setTimeout(200, TimeUnit.MILLISECONDS);
         assertFailsWith("57014: ", () -> cache.query(hurried).getAll());

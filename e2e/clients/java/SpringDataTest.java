@@ -150,7 +150,8 @@ public class SpringDataTest extends ClusterTestBase {
     @Test
     void declaredQueries() {
         assertTitles("Emma Persuasion", books.by("austen"));
-        assertEquals(List.of("Beowulf", "Emma"), books.titles(List.of(474, 213)).stream().map(Title::getTitle).toList());
+        List<Title> titles = books.titles(List.of(474, 213));
+        assertEquals(List.of("Beowulf", "Emma"), titles.stream().map(Title::getTitle).toList());
         assertEquals(List.of(List.of("Austen", 723L)), books.pagesOfAuthorsWithMoreThan(1));
         assertEquals(1, books.lend("Emma"));
         assertTitles("Persuasion", books.findByAuthorInAndLentFalse(List.of("Austen"), Sort.by("title")));
