@@ -1,6 +1,8 @@
 import static org.junit.jupiter.api.Assertions.assertArrayEquals;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertFalse;
+import static org.junit.jupiter.api.Assertions.assertNotEquals;
+import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
 import java.io.IOException;
@@ -10,11 +12,13 @@ import java.nio.file.Files;
 import java.nio.file.Path;
 import java.util.ArrayList;
 import java.util.Collections;
+import java.util.Date;
 import java.util.HashMap;
 import java.util.List;
 import java.util.Map;
 import java.util.Random;
 import java.util.concurrent.TimeUnit;
+import java.util.function.UnaryOperator;
 import java.util.regex.Matcher;
 import java.util.regex.Pattern;
 import java.util.stream.Stream;
@@ -22,13 +26,17 @@ import javax.cache.expiry.CreatedExpiryPolicy;
 import javax.cache.expiry.Duration;
 import org.apache.ignite.Ignite;
 import org.apache.ignite.Ignition;
+import org.apache.ignite.binary.BinaryObject;
 import org.apache.ignite.cache.CacheAtomicityMode;
 import org.apache.ignite.cache.CacheMode;
 import org.apache.ignite.cache.QueryEntity;
+import org.apache.ignite.cache.QueryIndex;
 import org.apache.ignite.cache.affinity.rendezvous.RendezvousAffinityFunction;
 import org.apache.ignite.cache.query.ScanQuery;
+import org.apache.ignite.cache.query.SqlFieldsQuery;
 import org.apache.ignite.client.ClientCache;
 import org.apache.ignite.client.ClientCacheConfiguration;
+import org.apache.ignite.client.ClientException;
 import org.apache.ignite.client.IgniteClient;
 import org.apache.ignite.cluster.ClusterState;
 import org.apache.ignite.configuration.BinaryConfiguration;
@@ -110,6 +118,64 @@ class ImportTest {
         int partition = ignite.affinity("orders").partition(new Model.OrderKey(3));
         var together = reader.cache("orders").query(new ScanQuery<>().setPartition(partition)).getAll();
         assertEquals(100, together.size(), "the orders of one customer");
+    }
+
+    @Test
+    void tablesComeWithTheColumnsAndIndexesThatTheyHaveNow() throws Exception {
+        String region = "data_region=" + Source.REGION;
+        var person = new QueryEntity("java.lang.Long", "shop.Person").addQueryField("age", "java.lang.Integer", "years")
+            .addQueryField("name", "java.lang.String", null)
+            .setIndexes(List.of(new QueryIndex("age").setName("byAge"), new QueryIndex("name").setName("gone")));
+        ClientCache<Long, BinaryObject> people = writer.createCache(named("people").setQueryEntities(person));
+        for (long id = 0; id < 300; id++)
+            people.put(id, writer.binary().builder("shop.Person").setField("age", (int)id % 60)
+                .setField("name", "person " + id).build());
+        Stream.of(
+            "CREATE TABLE city (id INT PRIMARY KEY, name VARCHAR(9) NOT NULL, old INT, size BIGINT DEFAULT 7, "
+                + "founded DATE DEFAULT DATE '2001-02-03', \"seen at\" TIMESTAMP) WITH \"" + region + "\"",
+            "CREATE TABLE street (name VARCHAR, city INT, id BIGINT, PRIMARY KEY (id, city)) "
+                + "WITH \"affinity_key=city,backups=1,key_type=StreetKey,cache_name=streets," + region + "\"",
+            "INSERT INTO city (id, name, old) SELECT x, 'city ' || x, 1 FROM TABLE(SYSTEM_RANGE(1, 20))",
+            "INSERT INTO street SELECT 'street ' || x, MOD(x, 25), x FROM TABLE(SYSTEM_RANGE(1, 400))",
+            // None of these shows in a cache's configuration.
+            "ALTER TABLE city DROP COLUMN old",
+            "ALTER TABLE city ADD COLUMN (tax DECIMAL(7, 3), area VARCHAR(4))",
+            "CREATE INDEX city_tax ON city (tax DESC, name)",
+            "CREATE INDEX street_name ON street (name)",
+            "CREATE INDEX later ON \"people\".person (name, years DESC)",
+            "DROP INDEX \"people\".gone",
+            "UPDATE city SET tax = id * 0.125, \"seen at\" = TIMESTAMP '2024-02-29 12:30:00.25' WHERE id > 4"
+        ).forEach(statement -> sql(writer, statement));
+        ignite.cluster().state(ClusterState.ACTIVE_READ_ONLY);
+
+        String output = start(Source.ADDRESS).exits(0, "3 caches with 720 entries");
+        assertFalse(output.contains("warning"), output);
+
+        IgniteClient reader = reader();
+        for (String query : List.of("SELECT * FROM city ORDER BY id", "SELECT * FROM street WHERE id = 7 AND city = 7",
+            "SELECT c.name, COUNT(*) FROM city c JOIN street s ON s.city = c.id GROUP BY c.name ORDER BY 1",
+            "SELECT _KEY, name FROM \"people\".person WHERE years BETWEEN 7 AND 8 ORDER BY 1")) {
+            assertNotEquals("[]", sql(writer, query), query);
+            assertEquals(sql(writer, query), sql(reader, query), query);
+        }
+        String indexes = sql(reader, "SELECT index_name, columns FROM SYS.INDEXES");
+        for (String index : List.of("CITY_TAX, \"TAX\" DESC, \"NAME\" ASC", "LATER, \"NAME\" ASC, \"YEARS\" DESC", "BYAGE"))
+            assertTrue(indexes.contains(index), indexes);
+        assertFalse(indexes.contains("GONE") || indexes.contains("proxy"), indexes);
+        while (!sql(reader, "EXPLAIN SELECT id FROM street WHERE name = 'street 9'").contains("STREET_NAME"))
+            Thread.sleep(20);
+
+        sql(reader, "INSERT INTO city (id, name) VALUES (21, 'new')");
+        sql(reader, "INSERT INTO street VALUES ('new', 21, 401)");
+        String added = "SELECT size, founded FROM city c, street s WHERE s.city = c.id AND s.id = 401";
+        assertEquals("[[7, 2001-02-03]]", sql(reader, added));
+        ClientCache<BinaryObject, BinaryObject> streets = reader.cache("streets").withKeepBinary();
+        Map.of(21L, "street 21", 401L, "new").forEach((id, name) -> assertEquals(name,
+            streets.get(reader.binary().builder("StreetKey").setField("CITY", 21).setField("ID", id).build())
+                .field("NAME")));
+        for (String refused : List.of("INSERT INTO street VALUES ('twice', 21, 21)", "INSERT INTO city (id) VALUES (22)",
+            "UPDATE city SET area = 'too long'", "SELECT old FROM city"))
+            assertThrows(ClientException.class, () -> sql(reader, refused), refused);
     }
 
     @Test
@@ -365,6 +431,14 @@ class ImportTest {
         Map<Object, Object> entries = new HashMap<>();
         client.cache(cache).query(new ScanQuery<>()).forEach(entry -> entries.put(entry.getKey(), entry.getValue()));
         return entries;
+    }
+
+    /** The rows as text. A DATE is a java.sql.Date from Ignite, and a java.util.Date from here. */
+    private static String sql(IgniteClient client, String statement) {
+        UnaryOperator<Object> plain = it -> it != null && it.getClass() == Date.class
+            ? new java.sql.Date(((Date)it).getTime()) : it;
+        return client.query(new SqlFieldsQuery(statement)).getAll().stream()
+            .map(row -> row.stream().map(plain).toList()).toList().toString();
     }
 
     private static List<Object> settings(IgniteClient client, String cache) {

@@ -3,9 +3,11 @@
 
 use firesteel_binary::Reader;
 use firesteel_connectors::upstream::Version;
+use firesteel_metadata::QueryEntity;
 
+use crate::listing::Listing;
 use crate::resume::Saved;
-use crate::{Trouble, mentions, replies};
+use crate::{Trouble, mentions, replies, tables};
 
 /// A frame without its length. The first byte picks the protocol version, and the rest is tried as every kind of reply.
 pub fn reply(bytes: &[u8]) -> bool {
@@ -26,8 +28,20 @@ pub fn reply(bytes: &[u8]) -> bool {
         replies::names(&mut body.clone()).is_ok(),
         replies::cache_config(&mut body.clone(), version).is_ok(),
         replies::binary_type(&mut body.clone()).is_ok(),
+        view(&mut body.clone()).is_ok(),
     ]
     .contains(&true)
+}
+
+fn view(reply: &mut Reader) -> Result<(), Trouble> {
+    let (_cursor, mut listing) = (reply.i64()?, Listing::begin(reply)?);
+    listing.add_page(reply)?;
+    let (rows, mut entity): (Vec<_>, _) = (listing.rows().collect(), QueryEntity::default());
+    let order: Vec<_> = rows.iter().filter_map(|row| Some(row.text("COLUMN_NAME")?.to_owned())).collect();
+    tables::update_columns(&mut entity, &order, &rows);
+    tables::update_indexes(&mut entity, &rows);
+    assert!(entity.fields.len().max(entity.indexes.len()) <= rows.len());
+    Ok(())
 }
 
 pub fn resume_file(bytes: &[u8]) -> bool {

@@ -1,10 +1,10 @@
 //! Copying caches from a running Apache Ignite.
 //!
 //! Follow one [`import()`]. It reads the source as a thin client would (`source`, `connection`, `replies`), and writes
-//! through one node's admin port, as a restore does. `plan` creates the caches, or takes up those that the `resume`
-//! file knows. `copy` scans their partitions side by side, in pages that `paging` sizes. The protocol cannot list
-//! binary types, so each page is searched for those that it `mentions`, and `types` registers them before the page is
-//! stored. Last, `check` counts both sides.
+//! through one node's admin port, as a restore does. `plan` creates the caches, with their `tables` as they are now, or
+//! takes up those that the `resume` file knows. `copy` scans their partitions side by side, in pages that `paging`
+//! sizes. The protocol cannot list binary types, so each page is searched for those that it `mentions`, and `types`
+//! registers them before the page is stored. Last, `check` counts both sides.
 //!
 //! Storing an entry twice does no harm, so every failure is met by doing a partition again.
 
@@ -14,6 +14,7 @@ mod copy;
 mod error;
 #[doc(hidden)]
 pub mod fuzz;
+mod listing;
 mod mentions;
 mod paging;
 mod plan;
@@ -21,6 +22,7 @@ mod replies;
 mod resume;
 mod retry;
 mod source;
+mod tables;
 mod types;
 
 use std::path::PathBuf;

@@ -37,7 +37,10 @@ impl Import<'_> {
         let describe = async |name: &String| {
             self.source.with(async |source| describe(source, name).await).await.map_err(Error::in_cache(name))
         };
-        let jobs: Vec<Job> = stream::iter(&names).map(describe).buffered(self.options.parallel).try_collect().await?;
+        let described = stream::iter(&names).map(describe).buffered(self.options.parallel);
+        let mut jobs: Vec<Job> = described.try_collect().await?;
+        let configs = jobs.iter_mut().map(|job| &mut job.config).collect();
+        self.source.with(async |source| self.update_tables(source, configs).await).await?;
 
         let mut fresh = Vec::new();
         for job in &jobs {

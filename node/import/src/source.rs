@@ -2,12 +2,13 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use firesteel_binary::{BinaryType, code};
+use firesteel_binary::{BinaryType, Reader, code};
 use firesteel_connectors::upstream::Encode;
 use firesteel_metadata::CacheConfig;
 use parking_lot::Mutex;
 
 use crate::connection::{BINARY_CONFIGURATION, CLUSTER_STATES, Connection, FAILED, Payload};
+use crate::listing::Listing;
 use crate::{Credentials, Error, Trouble, replies};
 
 const CLOSE_RESOURCE: i16 = 0;
@@ -16,6 +17,8 @@ const GET_CACHE_NAMES: i16 = 1050;
 const GET_CACHE_CONFIGURATION: i16 = 1055;
 const SCAN: i16 = 2000;
 const SCAN_PAGE: i16 = 2001;
+const QUERY: i16 = 2004;
+const QUERY_PAGE: i16 = 2005;
 const GET_CLASS_NAME: i16 = 3000;
 const GET_BINARY_TYPE: i16 = 3002;
 const GET_BINARY_CONFIGURATION: i16 = 3004;
@@ -23,6 +26,9 @@ const GET_CLUSTER_STATE: i16 = 5000;
 
 /// Without it the source would need the classes of what it sends.
 const KEEP_BINARY: u8 = 1;
+/// The kind of statement that the source is told to insist on.
+const SELECT: u8 = 1;
+const QUERY_PAGE_ROWS: i32 = 1024;
 
 /// What partitioned and replicated caches have unless they are told otherwise.
 const USUAL_PARTITIONS: [u32; 2] = [1024, 512];
@@ -138,6 +144,31 @@ impl Connection {
             Err(Error::Source { trouble: Trouble::Refused { status: FAILED, .. }, .. }) => Ok(None),
             answer => answer,
         }
+    }
+
+    pub async fn query(&mut self, text: &str) -> Result<Listing, Error> {
+        let write = |out: &mut Vec<u8>| {
+            header(out, 0);
+            out.optional_string(None);
+            out.i32(QUERY_PAGE_ROWS);
+            out.i32(-1);
+            out.string(text);
+            out.i32(0);
+            out.push(SELECT);
+            // None of the six flags, no timeout, and the names of the columns.
+            out.extend([0; 6]);
+            out.i64(0);
+            out.bool(true);
+        };
+        let read = |reply: &mut Reader| {
+            let (cursor, mut listing) = (reply.i64()?, Listing::begin(reply)?);
+            Ok((cursor, listing.add_page(reply)?, listing))
+        };
+        let (cursor, mut more, mut listing) = self.ask(QUERY, write, read).await?;
+        while more {
+            more = self.ask(QUERY_PAGE, |out| out.i64(cursor), |reply| listing.add_page(reply)).await?;
+        }
+        Ok(listing)
     }
 
     /// The reply is the cursor's id and its first page.
