@@ -126,7 +126,7 @@ class JdbcConnectionTest extends JdbcTestBase {
     @Test
     void credentialsAndTheSettingsOfIgnitesEnginesAreAccepted() throws SQLException {
         for (String suffix : List.of(
-            "?user=ignite&password=ignite", "/public;lazy=true;enforceJoinOrder=true;skipReducerOnUpdate=true",
+            "?user=ignite&password=ignite", ";schema=public;lazy=true;enforceJoinOrder=true;skipReducerOnUpdate=true",
             "?queryEngine=h2&updateBatchSize=5&dataPageScanEnabled=true&replicatedOnly=true&transactionLabel=x",
             "?disabledFeatures=custom_object,query_timeout&queryTimeout=100")) {
             open(0, suffix).expect("1", "SELECT 1");

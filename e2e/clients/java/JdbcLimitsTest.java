@@ -22,7 +22,7 @@ class JdbcLimitsTest extends OwnNodesTestBase {
         var node = new Node(LOOPBACK, null, "--sql-query-memory=8Mi", "--sql-spill-dir=" + folder.resolve("spill"));
         try (var db = withNumbers(node); var rows = db.prepare(SORT).executeQuery()) {
             String metrics = node.fetch(node.adminPort, "/metrics");
-            assertTrue(metrics.lines().anyMatch(line -> line.matches("firesteel_sql_spilled_bytes [1-9].*")), metrics);
+            assertTrue(metrics.lines().anyMatch(line -> line.matches("firesteel_sql_spilled_bytes_total [1-9].*")), metrics);
             for (int k = 39_999; k >= 0; k--) {
                 assertTrue(rows.next());
                 assertEquals(k, rows.getInt(1));

@@ -98,7 +98,8 @@ class JdbcQueriesTest extends JdbcTestBase {
         create("ledger", "(id INT PRIMARY KEY, cents DECIMAL(30, 2), free DECIMAL)");
         var large = new BigDecimal("12345678901234567890123.10");
         db.fill("ledger", 300, n -> new Object[] {n, large, new BigDecimal("0.1")});
-        assertEquals(large.multiply(BigDecimal.valueOf(300)), other.value("SELECT SUM(cents) FROM ledger"));
+        assertEquals(large, other.value("SELECT cents FROM ledger WHERE id = 1"));
+        other.expect("3703703670370370367036931.01", "SELECT SUM(cents) + 1.01 FROM ledger");
         assertEquals(0, BigDecimal.valueOf(30).compareTo((BigDecimal) other.value("SELECT SUM(free) FROM ledger")));
         other.expect("true,1.21", "SELECT 0.1 + 0.2 = 0.3, 1.1 * 1.1");
     }

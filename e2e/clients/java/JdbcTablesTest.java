@@ -187,7 +187,7 @@ class JdbcTablesTest extends JdbcTestBase {
             assertEquals("screw x5", items.get(2).toString());
             assertEquals("nail x100", inSchema.value("SELECT _VAL FROM item WHERE amount > 50").toString());
             assertFailsWith("NAME", () -> items.put(3, new Item(null, 0)));
-            open(2, "/nowhere").refuses("50000", "NOWHERE", "SELECT * FROM item");
+            open(2, "/nowhere").refuses("42000", "NOWHERE", "SELECT * FROM item");
         } finally {
             client.destroyCache("jdbcShop");
         }
