@@ -27,6 +27,8 @@ pub(crate) static FUNCTIONS: &[Function] = &[
     binary("multiply", |types| result_type(Op::Multiply, types), |operands, ty| apply(Op::Multiply, operands, ty)),
     binary("divide", |types| result_type(Op::Divide, types), |operands, ty| apply(Op::Divide, operands, ty)),
     binary("remainder", |types| result_type(Op::Remainder, types), |operands, ty| apply(Op::Remainder, operands, ty)),
+    // A long sum, from left to right. A "-" comes before each term that is subtracted.
+    Function::new("add_all", &[Takes::Any], Gives::Derived(sum_type), Body::Columns(add_all)).repeating(),
     Function::new("negate", &[Takes::Number], Gives::Derived(|types| types[0].clone()), Body::Columns(negate)),
 ];
 
@@ -98,6 +100,21 @@ fn apply(op: Op, operands: &[Operand], ty: &DataType) -> Result<ArrayRef, Error>
             })
         }
     }
+}
+
+fn sum_type(types: &[DataType]) -> DataType {
+    let terms = types.iter().filter(|ty| !ty.is_string()).cloned();
+    terms.reduce(|sum, term| result_type(Op::Add, &[sum, term])).unwrap_or(DataType::Null)
+}
+
+fn add_all(operands: &[Operand], _: &DataType) -> Result<ArrayRef, Error> {
+    let mut sum = operands[0].clone();
+    for (before, term) in operands.iter().zip(&operands[1..]).filter(|(_, term)| !term.array.data_type().is_string()) {
+        let op = if before.array.data_type().is_string() { Op::Subtract } else { Op::Add };
+        let ty = result_type(op, &[sum.array.data_type().clone(), term.array.data_type().clone()]);
+        sum = Operand { constant: sum.constant && term.constant, array: apply(op, &[sum, term.clone()], &ty)? };
+    }
+    Ok(sum.array)
 }
 
 fn negate(operands: &[Operand], ty: &DataType) -> Result<ArrayRef, Error> {

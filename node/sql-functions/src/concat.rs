@@ -1,7 +1,7 @@
 //! `GROUP_CONCAT`. Each text comes with the key that orders it, so that parts from any nodes merge without being sorted.
 
 use std::collections::{HashSet, VecDeque};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
@@ -21,11 +21,12 @@ use crate::operators::check_ordered;
 use crate::registry::apply;
 use crate::row::{Row, check_size};
 
-pub(crate) static GROUP_CONCAT: LazyLock<Arc<AggregateUDF>> =
-    LazyLock::new(|| Arc::new(AggregateUDF::new_from_impl(GroupConcat(Signature::any(4, Volatility::Immutable)))));
+pub(crate) fn udf() -> Arc<AggregateUDF> {
+    Arc::new(AggregateUDF::new_from_impl(GroupConcat(Signature::any(4, Volatility::Immutable))))
+}
 
 pub(crate) static FUNCTIONS: &[Function] =
-    &[Function::rows("sort_key", &[Takes::Any], SqlType::Binary, sort_key).repeating().seeing_nulls()];
+    &[Function::rows("sort_key", &[Takes::Any], SqlType::Binary, sort_key).optional(1).repeating().seeing_nulls()];
 
 /// Takes each value with whether it ascends and whether NULLs come first.
 fn sort_key(row: Row<'_>) -> Result<Datum<'_>, Error> {

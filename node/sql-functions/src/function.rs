@@ -105,7 +105,14 @@ impl Function {
     }
 
     pub fn udf(&'static self) -> ScalarUDF {
-        let signature = Signature::one_of(vec![TypeSignature::Nullary, TypeSignature::VariadicAny], self.volatility);
+        let signature = Signature::new(
+            match (self.takes.len(), self.optional) {
+                (0, _) => TypeSignature::Nullary,
+                (all, optional) if all > optional => TypeSignature::VariadicAny,
+                _ => TypeSignature::OneOf(vec![TypeSignature::Nullary, TypeSignature::VariadicAny]),
+            },
+            self.volatility,
+        );
         ScalarUDF::new_from_impl(Udf { function: self, signature })
     }
 

@@ -15,6 +15,7 @@ mod convert;
 mod dates;
 mod encodings;
 mod errors;
+mod frames;
 mod function;
 #[doc(hidden)]
 pub mod fuzz;
@@ -58,6 +59,6 @@ pub fn install(mut builder: SessionStateBuilder) -> SessionStateBuilder {
 
     let aggregates = builder.aggregate_functions().get_or_insert_default();
     aggregates.retain(|it| !matches!(it.name(), "sum" | "avg"));
-    aggregates.extend([&sum::SUM, &sum::AVG, &concat::GROUP_CONCAT].map(|it| Arc::clone(it)));
+    aggregates.extend(aggregates::udfs());
     builder.with_analyzer_rule(Arc::new(guards::Guards))
 }

@@ -8,9 +8,13 @@ use firesteel_sql_rows::Datum;
 
 use crate::builder::scalar_of;
 use crate::convert::{constant, convert, convert_to, null_of, type_of};
-use crate::registry::apply;
+use crate::registry::{apply, arguments_of};
 use crate::types::{FREE, common_type, decimal, digits, sql_type};
 use crate::{call, column_type, scalar};
+
+/// The time that DataFusion takes to plan nested calls grows with the cube of their depth. Short chains stay nested all the
+/// same, so that `a + b + 1` has the `a + b` in it that a query may be grouped by.
+const MAX_NESTED_LINKS: usize = 8;
 
 /// `+`, `-`, `*`, `/`, `%` and `||`.
 pub fn arithmetic(left: Expr, op: Operator, right: Expr, schema: &DFSchema) -> Result<Expr, Error> {
@@ -24,19 +28,44 @@ pub fn arithmetic(left: Expr, op: Operator, right: Expr, schema: &DFSchema) -> R
         Operator::StringConcat if types == [DataType::Binary, DataType::Binary] => {
             return apply("join_bytes", vec![left, right]);
         }
-        Operator::StringConcat => return call("join", vec![left, right], schema),
+        Operator::StringConcat => {
+            let left = convert_to(left, SqlType::Varchar, schema)?;
+            let mut pieces = if is_long(&left, &["join"]) { spread(left, "join") } else { vec![left] };
+            pieces.push(convert_to(right, SqlType::Varchar, schema)?);
+            return apply("join", pieces);
+        }
         _ => return Err(unsupported(op, &types)),
     };
     if types.iter().any(DataType::is_temporal) {
         return with_dates(left, op, right, &types, schema);
     }
-    let operands = match common_type(&types)? {
+    let (left, right) = match common_type(&types)? {
         DataType::Null => return null_of(&FREE),
-        ty if ty.is_decimal() => vec![as_decimal(left, &types[0], schema)?, as_decimal(right, &types[1], schema)?],
-        ty if ty.is_numeric() => vec![convert(left, &ty, schema)?, convert(right, &ty, schema)?],
+        ty if ty.is_decimal() => (as_decimal(left, &types[0], schema)?, as_decimal(right, &types[1], schema)?),
+        ty if ty.is_numeric() => (convert(left, &ty, schema)?, convert(right, &ty, schema)?),
         _ => return Err(unsupported(op, &types)),
     };
-    apply(name, operands)
+    if !matches!(op, Operator::Plus | Operator::Minus) || !is_long(&left, &["add", "subtract"]) {
+        return apply(name, vec![left, right]);
+    }
+    let mut terms = spread(left, "add_all");
+    terms.extend((op == Operator::Minus).then(|| lit("-")).into_iter().chain([right]));
+    apply("add_all", terms)
+}
+
+/// Whether it is a chain of these functions that is to go on as one call of many arguments.
+fn is_long(expr: &Expr, names: &[&str]) -> bool {
+    let links =
+        std::iter::successors(Some(expr), |link| names.iter().find_map(|name| arguments_of(link, name)?.first()));
+    arguments_of(expr, "add_all").is_some() || links.count() > MAX_NESTED_LINKS
+}
+
+/// Its arguments if it is a call of that function, or else itself.
+fn spread(expr: Expr, name: &str) -> Vec<Expr> {
+    match expr {
+        Expr::ScalarFunction(call) if call.name() == name => call.args,
+        other => vec![other],
+    }
 }
 
 /// With no more digits than it needs, so that results stay in the narrow type for as long as they can.

@@ -12,7 +12,12 @@ pub(crate) const fn string(names: &'static str, takes: &'static [Takes], body: R
 }
 
 pub(crate) static FUNCTIONS: &[Function] = &[
-    string("join", &[TEXT; 2], |row| text([row.text(0), row.text(1)].concat())),
+    string("join", &[TEXT], |row| {
+        let pieces = (0..row.0.len()).map(|n| row.text(n));
+        check_size(pieces.clone().map(str::len).sum())?;
+        text(pieces.collect::<String>())
+    })
+    .repeating(),
     Function::rows("join_bytes", &[BYTES; 2], SqlType::Binary, |row| {
         Ok(Datum::Binary([row.bytes(0), row.bytes(1)].concat().into()))
     }),

@@ -1,6 +1,6 @@
 //! `SUM` and `AVG`. Both keep a total and a count, which merge in any order.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Decimal128Type, Decimal256Type, Field, FieldRef, Float64Type};
 use datafusion::error::Result;
@@ -13,10 +13,6 @@ use datafusion::logical_expr::{
 use crate::totals::{Distinct, Groups, Shape, Single, Sliding, Total};
 use crate::types::{NARROW, QUOTIENT, decimal, digits, is_free};
 
-/// DataFusion takes a function named `sum` for one that can be applied twice, which would change the type of ours.
-pub(crate) static SUM: LazyLock<Arc<AggregateUDF>> = LazyLock::new(|| Sum::udf(false));
-pub(crate) static AVG: LazyLock<Arc<AggregateUDF>> = LazyLock::new(|| Sum::udf(true));
-
 /// A total has room for at least ten billion of the largest values.
 const HEADROOM_DIGITS: u32 = 10;
 
@@ -24,6 +20,10 @@ const HEADROOM_DIGITS: u32 = 10;
 struct Sum {
     averages: bool,
     signature: Signature,
+}
+
+pub(crate) fn udf(averages: bool) -> Arc<AggregateUDF> {
+    Arc::new(AggregateUDF::new_from_impl(Sum { averages, signature: Signature::any(1, Volatility::Immutable) }))
 }
 
 fn total_type(input: &DataType) -> DataType {
@@ -36,10 +36,6 @@ fn total_type(input: &DataType) -> DataType {
 }
 
 impl Sum {
-    fn udf(averages: bool) -> Arc<AggregateUDF> {
-        Arc::new(AggregateUDF::new_from_impl(Self { averages, signature: Signature::any(1, Volatility::Immutable) }))
-    }
-
     fn shape(&self, call: &AccumulatorArgs) -> Shape {
         let input = call.expr_fields[0].data_type().clone();
         Shape { averages: self.averages, total: total_type(&input), input, result: call.return_type().clone() }
@@ -63,6 +59,7 @@ impl Sum {
 }
 
 impl AggregateUDFImpl for Sum {
+    /// DataFusion takes a function named `sum` for one that can be applied twice, which would change the type of ours.
     fn name(&self) -> &str {
         if self.averages { "AVG" } else { "SUM" }
     }

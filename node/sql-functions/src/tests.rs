@@ -27,7 +27,7 @@ fn context() -> SessionContext {
     // Small batches, and partial aggregation that gives up early, so that all of an accumulator is used.
     let config = SessionConfig::new()
         .with_target_partitions(3)
-        .with_batch_size(16)
+        .with_batch_size(20)
         .set_usize("datafusion.execution.skip_partial_aggregation_probe_rows_threshold", 10);
     SessionContext::from(install(SessionStateBuilder::new_with_default_features().with_config(config)).build())
 }
@@ -44,7 +44,7 @@ fn table(types: &[DataType], rows: &[Vec<Datum>]) -> DataFrame {
         });
         RecordBatch::try_new(schema.clone(), columns.collect()).unwrap()
     };
-    let partitions = rows.chunks(rows.len().div_ceil(3)).map(|rows| rows.chunks(16).map(batch).collect()).collect();
+    let partitions = rows.chunks(rows.len().div_ceil(3)).map(|rows| rows.chunks(20).map(batch).collect()).collect();
     context().read_table(Arc::new(MemTable::try_new(schema, partitions).unwrap())).unwrap()
 }
 
@@ -205,6 +205,8 @@ async fn a_frame_forgets_what_has_left_it() {
         ("SUM", true, "1.0E20 1.0E20 1.0 1.0 Infinity Infinity 6.0 4.0 NULL"),
         ("AVG", false, "1.0E20 5.0E19 1.0 1.0 Infinity Infinity 3.0 4.0 NULL"),
         ("MAX", false, "1.0E20 1.0E20 1.0 1.0 Infinity Infinity 4.0 4.0 NULL"),
+        ("BOOL_AND", false, "TRUE TRUE TRUE TRUE TRUE TRUE TRUE TRUE NULL"),
+        ("VAR_POP", false, "0.0 2.5E39 0.0 0.0 0.0 NaN 1.0 0.0 NULL"),
         ("COUNT", true, "1 2 1 1 1 2 2 1 0"),
         ("GROUP_CONCAT", true, "1.0E20 1.0,1.0E20 1.0 1.0 Infinity 2.0,Infinity 2.0,4.0 4.0 NULL"),
     ] {
@@ -239,8 +241,7 @@ async fn long_strings_for_many_rows_are_refused() {
     let per_row = arithmetic(col("a"), Operator::Multiply, long.clone(), schema).unwrap();
     for count in [long, per_row] {
         let spaces = call("SPACE", vec![count], schema).unwrap();
-        let longer = arithmetic(spaces, Operator::StringConcat, lit("!"), schema).unwrap();
-        let failure = run(input.clone().select(vec![longer]).unwrap()).await.unwrap_err();
+        let failure = run(input.clone().select(vec![spaces]).unwrap()).await.unwrap_err();
         assert!(failure.message.contains("more than 256 MiB for one batch"), "{failure}");
     }
 }

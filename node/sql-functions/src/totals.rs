@@ -19,6 +19,7 @@ use firesteel_sql_rows::{Datum, Decimal};
 
 use crate::arithmetic::{quotient, widen};
 use crate::errors::{external, out_of_range};
+use crate::frames::not_merged;
 use crate::types::{FREE_SCALE, digits};
 use crate::{ColumnBuilder, wide};
 
@@ -295,11 +296,11 @@ impl<T: Total> Accumulator for Sliding<T> {
     }
 
     fn merge_batch(&mut self, _: &[ArrayRef]) -> Result<()> {
-        Err(DataFusionError::Internal("a window's frame is not merged".into()))
+        Err(not_merged())
     }
 
     fn state(&mut self) -> Result<Vec<ScalarValue>> {
-        Err(DataFusionError::Internal("a window's frame is not merged".into()))
+        Err(not_merged())
     }
 
     fn size(&self) -> usize {
