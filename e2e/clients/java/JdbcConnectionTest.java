@@ -56,6 +56,8 @@ class JdbcConnectionTest extends JdbcTestBase {
         var watcher = open(0, "");
         var statement = db.connection().createStatement();
         var failure = startEndless(statement, watcher);
+        // It keeps no other client waiting.
+        assertEquals(1000, connectTo(0).cache("SQL_PUBLIC_NUMBERS").size());
         statement.cancel();
         failure.get();
         awaitRows(db, "0", RUNNING, ENDLESS);
@@ -69,6 +71,21 @@ class JdbcConnectionTest extends JdbcTestBase {
         awaitRows(watcher, "1", RUNNING, ENDLESS);
         db.close();
         awaitRows(watcher, "0", RUNNING, ENDLESS);
+    }
+
+    @Test
+    void aCancelledBatchKeepsWhatItWroteAndRunsNoFurther() throws Exception {
+        createNumbers(1000);
+        String endless = "UPDATE numbers SET digit = (" + ENDLESS + ") WHERE n = 2";
+        var batch = db.connection().createStatement();
+        for (String sql : List.of("DELETE FROM numbers WHERE n = 1", endless, "DELETE FROM numbers WHERE n = 3")) {
+            batch.addBatch(sql);
+        }
+        var failure = inBackground(() -> Jdbc.assertState("57014", "cancelled", batch::executeBatch));
+        awaitRows(open(0, ""), "1", RUNNING, endless);
+        batch.cancel();
+        failure.get();
+        db.expect("2,2; 3,3", "SELECT * FROM numbers WHERE n BETWEEN 1 AND 3 ORDER BY n");
     }
 
     @Test

@@ -56,7 +56,8 @@ class JdbcMetadataTest extends JdbcTestBase {
     @Test
     void resultsAndParametersAreDescribed() throws SQLException {
         var described = new ArrayList<String>();
-        var select = db.prepare("SELECT name, price AS \"Cost\", COUNT(*) FROM meta_a WHERE shop = ? AND price > ? GROUP BY name, price", 1, 2);
+        var select = db.prepare(
+            "SELECT name, price AS \"Cost\", COUNT(*) FROM meta_a WHERE shop = ? AND price > ? GROUP BY name, price", 1, 2);
         var columns = select.executeQuery().getMetaData();
         for (int index = 1; index <= columns.getColumnCount(); index++) {
             described.add(columns.getColumnLabel(index) + " " + columns.getColumnTypeName(index));
@@ -68,7 +69,8 @@ class JdbcMetadataTest extends JdbcTestBase {
         assertEquals(List.of("NAME VARCHAR", "Cost DECIMAL", "COUNT(*) BIGINT", "INTEGER 0", "DECIMAL 2"), described);
         columns = db.prepare("SELECT day FROM metaxa").executeQuery().getMetaData();
         assertEquals("PUBLIC.METAXA", columns.getSchemaName(1) + "." + columns.getTableName(1));
-        assertEquals("java.util.UUID", db.prepare("INSERT INTO metaxa VALUES (?, ?)").getParameterMetaData().getParameterClassName(1));
+        parameters = db.prepare("INSERT INTO metaxa VALUES (?, ?)").getParameterMetaData();
+        assertEquals("java.util.UUID", parameters.getParameterClassName(1));
     }
 
     @Test

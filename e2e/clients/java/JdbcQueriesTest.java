@@ -73,6 +73,14 @@ class JdbcQueriesTest extends JdbcTestBase {
     }
 
     @Test
+    void aColocatedJoinGivesAllItsRows() throws SQLException {
+        createNumbers(100);
+        create("factor", "(factor INT, n INT, product INT, PRIMARY KEY (factor, n)) WITH \"affinity_key=n, backups=1\"");
+        db.update("INSERT INTO factor SELECT a.n, b.n, a.n * b.n FROM numbers a, numbers b WHERE a.n < 5");
+        other.expect("50,5400", "SELECT COUNT(*), SUM(product) FROM numbers JOIN factor USING (n) WHERE digit = 9");
+    }
+
+    @Test
     void localQueriesOfAllNodesGiveEachRowOnce() throws SQLException {
         createNumbers(1000);
         long sum = 0;

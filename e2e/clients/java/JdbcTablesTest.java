@@ -60,7 +60,7 @@ class JdbcTablesTest extends JdbcTestBase {
     enum Mood { CALM, CROSS }
 
     private static String with(String cache, Class<?> key, String more) {
-        return "WITH \"cache_name=" + cache + ", key_type=" + key.getName() + ", value_type=" + Item.class.getName() + more + "\"";
+        return "WITH \"cache_name=%s, key_type=%s, value_type=%s%s\"".formatted(cache, key.getName(), Item.class.getName(), more);
     }
 
     @Test
