@@ -8,7 +8,7 @@ from random import Random
 from typing import TypeVar
 
 from tables import VALUES, Kind
-from text import Part, Sql, joined, literal, optional, parameter, sql
+from text import Part, Spelling, Sql, joined, literal, optional, parameter, spelled, sql
 from thin import Cell
 
 T = TypeVar("T")
@@ -130,6 +130,8 @@ class Expressions(ABC):
             return sql("(", one, self.random.choice([" AND ", " OR "]), other, ")").or_else(one, other)
         if self.takes_subquery(0.7):
             return sql("(", self.subquery_test(scope), ")").or_else(TRUE)
+        if self.chance(0.04):
+            return self.row_test(self.random.choice(scope), self.random.choice(scope)).or_else(TRUE)
         if self.chance(0.6):
             return sql("(", self.test(self.random.choice(scope)), ")").or_else(TRUE)
         kind = self.random.choice(scope).kind
@@ -150,6 +152,18 @@ class Expressions(ABC):
             (2, lambda: self.in_list(column, negation)),
             (3 * (kind == Kind.TEXT), lambda: sql(text, negation, " LIKE ", parameter(pattern, pattern))),
         )
+
+    def row_test(self, first: Column, second: Column) -> Sql:
+        """DuckDB has its own rules for a NULL in a row, so it gets what the standard means."""
+        a, b, x, y = first.text, second.text, self.bound(first.kind), self.bound(second.kind)
+        operator = self.random.choice(COMPARISONS)
+        if operator == "=":
+            meaning = sql(a, " = ", x, " AND ", b, " = ", y)
+        elif operator == "<>":
+            meaning = sql(a, " <> ", x, " OR ", b, " <> ", y)
+        else:
+            meaning = sql(a, f" {operator[0]} ", x, " OR ", a, " = ", x, " AND ", b, f" {operator} ", y)
+        return sql("(", spelled(sql("(", a, ", ", b, f") {operator} (", x, ", ", y, ")"), meaning), ")")
 
     def in_list(self, column: Column, negation: str = "") -> Sql:
         more = [optional(", ", self.bound(column.kind)) for _ in range(self.random.randrange(6))]
@@ -190,7 +204,10 @@ class Expressions(ABC):
         kept, self.subqueries = self.subqueries, 0
         distinct = optional("DISTINCT ") if self.chance(0.25) else ""
         only = optional(" FILTER (WHERE ", self.condition(scope, 0), ")") if self.chance(0.08) else ""
+        text = self.column(Kind.TEXT, scope)
+        listed = sql("GROUP_CONCAT(", text, " ORDER BY ", text, Spelling(" SEPARATOR ','", ""), ")")
         call = self.one_of(
+            (0.5 * (kind == Kind.TEXT), lambda: listed),
             (2, lambda: sql(self.random.choice(["MIN(", "MAX("]), self.value(kind, scope, 1), ")")),
             (3 * (kind in NUMBERS), lambda: sql("SUM(", distinct, self.value(kind, scope, 1), ")")),
             (3 * (kind == Kind.INT), lambda: sql("COUNT(*)")),

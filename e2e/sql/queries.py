@@ -44,6 +44,8 @@ class Queries(Expressions):
         prefix = self.with_clause() if self.chance(0.12) else NOTHING
         kinds = self.kinds()
         body = self.one_of((10, lambda: self.body(kinds, [])), (1, lambda: self.windowed(kinds)), (0.3, self.averages))
+        if self.chance(0.05):
+            return Query(sql(prefix, self.ordered_by_others(kinds)), ordered=True)
         if self.chance(0.3) and " AVG(" not in body.ours():
             return Query(sql(prefix, body, self.order_and_limit(len(kinds))), ordered=True)
         return Query(sql(prefix, body.or_else(*self.inner_queries)), ordered=False)
@@ -73,8 +75,8 @@ class Queries(Expressions):
             self.common_tables.append((f"w{number}", kinds))
         return optional("WITH RECURSIVE " if recursive else "WITH ", joined(definitions), " ")
 
-    def nested(self, kinds: list[Kind]) -> Sql:
-        query = self.windowed(kinds) if self.chance(0.15) else self.body(kinds, [])
+    def nested(self, kinds: list[Kind], outer: Scope = ()) -> Sql:
+        query = self.windowed(kinds, outer) if self.chance(0.15) else self.body(kinds, outer)
         self.inner_queries.append(query)
         return sql(query, optional(self.order_and_limit(len(kinds))) if self.chance(0.2) else "")
 
@@ -93,22 +95,26 @@ class Queries(Expressions):
         one, other = self.body(kinds, outer), self.body(kinds, outer)
         return sql("(", one, f") {self.random.choice(SET_OPERATIONS)} (", other, ")").or_else(one, other)
 
-    def source(self) -> tuple[Sql, list[Column]]:
+    def source(self, outer: Scope = ()) -> tuple[Sql, list[Column]]:
         alias = next(self.aliases)
         if self.common_tables and self.chance(0.6):
             name, kinds = self.random.choice(self.common_tables)
             text = sql(f"{name} {alias}")
         elif self.takes_nesting(0.5):
             kinds = [Kind.INT, *self.kinds()]
-            text = sql("(", self.nested(kinds), f") {alias}")
+            text = sql("(", self.nested(kinds, outer if self.chance(0.5) else ()), f") {alias}")
+        elif self.chance(0.03):
+            kinds = [Kind.INT, self.kind()]
+            rows = [sql("(", joined(map(self.constant, kinds)), ")") for _ in range(self.random.randint(1, 4))]
+            text = sql("(VALUES ", joined([*rows, "(NULL, NULL)"]), f") {alias} (c0, c1)")
         else:
             table = self.table()
             return sql(f"{table.name} {alias}"), table_scope(table, alias)
         return text, [Column(f"{alias}.c{at}", kind, at == 0) for at, kind in enumerate(kinds)]
 
-    def joins(self, count: int) -> tuple[Sql, list[Column]]:
+    def joins(self, count: int, outer: Scope = ()) -> tuple[Sql, list[Column]]:
         if count == 1:
-            return self.source()
+            return self.source(outer)
         right_count = 2 if count > 2 and self.chance(0.2) else 1
         (left, left_scope), (right, right_scope) = self.joins(count - right_count), self.joins(right_count)
         scope, kind = left_scope + right_scope, self.random.choice(JOINS)
@@ -137,9 +143,8 @@ class Queries(Expressions):
             source = sql(f"{one.name} {aliases[0]} {kind} {other.name} {aliases[1]} USING ({using})")
             scope = table_scope(one, aliases[0]) + table_scope(other, aliases[1])
         else:
-            source, scope = self.joins(
-                self.random.choices([1, 2, 3, 4], [12, 2, 0.3, 0] if outer else [4, 5, 2, 0.4])[0]
-            )
+            weights = [12, 2, 0.3, 0] if outer else [4, 5, 2, 0.4]
+            source, scope = self.joins(self.random.choices([1, 2, 3, 4], weights)[0], outer)
         if outer and self.chance(0.7):
             conditions.append(self.link(outer, scope))
         if self.chance(0.9 if self.subqueries else 0.45):
@@ -189,15 +194,24 @@ class Queries(Expressions):
             having = optional(" HAVING ", compared if self.chance(0.4) else self.test(column))
         return sql(select, select_list(values), rows, group, having)
 
+    def ordered_by_others(self, kinds: list[Kind]) -> Sql:
+        """Its first key is not in its result."""
+        rows, scope = self.rows([])
+        column = self.partner(scope)
+        first = sql("COALESCE(", column.text, ", ", self.value(column.kind, scope), ")")
+        keys = [first if self.chance(0.3) else column.text, *(str(at + 1) for at in range(len(kinds)))]
+        values = select_list([self.item(kind, scope) for kind in kinds])
+        return sql("SELECT ", values, rows, " ORDER BY ", self.ordering(keys), self.limit())
+
     def averages(self) -> Sql:
         """They are not exact, so nothing is computed from them."""
         rows, scope = self.rows([])
         key, mean = self.partner(scope).text, sql("AVG(", self.column(Kind.DOUBLE, scope), ")")
         return sql("SELECT ", select_list([sql(key), mean]), rows, " GROUP BY ", key)
 
-    def windowed(self, kinds: list[Kind]) -> Sql:
+    def windowed(self, kinds: list[Kind], outer: Scope = ()) -> Sql:
         """The last column is a window function of the others, so rows that tie in its order cannot be told apart."""
-        rows, scope = self.rows([])
+        rows, scope = self.rows(outer)
         columns = [self.partner(scope, kind) for kind in kinds[:-1]]
         if not columns or [column.kind for column in columns] != kinds[:-1]:
             return sql("SELECT ", select_list([self.over_peers(kind, scope) for kind in kinds]), rows)
@@ -224,10 +238,14 @@ class Queries(Expressions):
         partition = optional("PARTITION BY ", self.partner(scope).text, " ") if self.chance(0.7) else ""
         is_ordered = "RANK" in call.ours() or self.chance(0.5)
         order = sql("ORDER BY ", self.ordering([self.random.choice(scope).text])) if is_ordered else ""
+        if "RANK" not in call.ours() and self.chance(0.3):
+            frame = f" {self.random.choice(['RANGE', 'GROUPS'])} BETWEEN 1 PRECEDING AND 2 FOLLOWING"
+            keys = [column.text for column in scope if column.kind == Kind.INT]
+            order = sql("ORDER BY ", self.ordering([self.random.choice(keys)]), frame)
         return sql(call, " OVER (", partition, order, ")").or_else(value)
 
     def subquery(self, kinds: list[Kind], outer: Scope) -> Sql:
-        body = self.body(kinds, outer)
+        body = self.windowed(kinds, outer) if self.chance(0.05) else self.body(kinds, outer)
         return sql(body, optional(self.order_and_limit(len(kinds))) if self.chance(0.1) else "")
 
     def scalar_subquery(self, kind: Kind, outer: Scope) -> Sql:
@@ -259,6 +277,8 @@ class Queries(Expressions):
         conditions = [*map(equal, leading), equal(last) if self.chance(0.4) else self.test(last)]
         if self.chance(0.25):
             conditions.append(self.test(last))
+        if leading and self.chance(0.15):
+            conditions = [self.row_test(leading[0], last)]
         if self.chance(0.25):
             conditions.append(self.test(self.random.choice(table_scope(table, ""))))
         self.random.shuffle(conditions)

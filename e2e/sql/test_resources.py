@@ -65,7 +65,7 @@ class ResourcesTest(unittest.TestCase):
         until("the query's memory is free", lambda: node.metric("firesteel_sql_memory_bytes") == 0)
 
     def test_gets_go_on_during_queries_that_never_end(self) -> None:
-        """Nothing is timed: if the queries held the threads that serve keys, no get would be answered."""
+        # Nothing is timed: if the queries held the threads that serve keys, no get would be answered.
         queries = 16
         endless = "SELECT MAX(a.id * b.id + c.id * d.id * e.id) FROM pads a, pads b, pads c, pads d, pads e"
         (node,) = self.enterContext(cluster(1))

@@ -93,6 +93,10 @@ def parameter(cell: Cell, sent: Cell) -> Sql:
     return sql(Spelling("?", literal(cell).duckdb(), (sent,))).or_else(literal(cell))
 
 
+def spelled(ours: Sql, duckdb: Sql) -> Sql:
+    return sql(Spelling(ours.ours(), duckdb.duckdb(), tuple(ours.arguments())))
+
+
 def shrink(query: Sql, still_fails: Callable[[Sql], bool], tries: int = 400) -> Sql:
     tried = {query.ours()}
     # A variant that did not fail is unlikely to after another part has shrunk, so each pass goes on where it was.

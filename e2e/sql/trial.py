@@ -21,6 +21,8 @@ from thin import Refused, Row
 from writes import Writes
 
 MAX_ROWS = 2000
+# A statement that hangs is then a failure like any other, with its step.
+TIMEOUT = "--sql-timeout=60s"
 # What a statement may fail with while partitions move or a node is down.
 EXCUSES = re.compile("partition|node|peer|quorum|leader", re.IGNORECASE)
 
@@ -213,7 +215,9 @@ def trial(seed: int, one: bool = True, three: bool = True, moving: bool = True) 
     with ExitStack() as stack:
         sizes = {"one node": 1} if one else {}
         sizes |= {"three nodes": 3} if three else {}
-        subjects = [Subject(name, stack.enter_context(cluster(size, disk=True))) for name, size in sizes.items()]
+        subjects = [
+            Subject(name, stack.enter_context(cluster(size, TIMEOUT, disk=True))) for name, size in sizes.items()
+        ]
         started = Trial(seed, subjects)
         stack.callback(lambda: print(started.summary(), file=sys.stderr))
         if three and moving:
