@@ -156,7 +156,7 @@ fn write_handshake(out: &mut Vec<u8>) {
     out.push(HANDSHAKE);
     VERSION.into_iter().for_each(|part| out.i16(part));
     out.push(JDBC);
-    // Joins may move data. Then six switches that are off, of which one would close a cursor before its columns are read.
+    // Joins may move data. Of the six switches that follow, one would close a cursor before its columns are read.
     out.extend([1, 0, 0, 0, 0, 0, 0]);
     // No mode for nested transactions, no word on scanning pages, no size for batches, no attributes.
     out.optional_string(None);

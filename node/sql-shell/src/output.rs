@@ -63,7 +63,13 @@ impl<W: Write> Printer<W> {
         fn shown(cell: &Cell) -> (Cow<'_, str>, bool) {
             (printable(cell.text().unwrap_or("NULL")), matches!(cell, Cell::Number(_)))
         }
-        let rows: Vec<Vec<_>> = rows.iter().map(|row| row.iter().map(shown).collect()).collect();
+        let rows: Vec<Vec<_>> = match (rows.first().map(Vec::as_slice), rows.len(), self.rows) {
+            // A lone text, such as a plan, cannot be taken for several rows.
+            (Some([Cell::Text(text)]), 1, None) if text.contains('\n') => {
+                text.split_terminator('\n').map(|line| vec![(printable(line), false)]).collect()
+            }
+            _ => rows.iter().map(|row| row.iter().map(shown).collect()).collect(),
+        };
         let width = |(column, name): (usize, &String)| {
             let widest = rows.iter().map(|row| row[column].0.width()).fold(name.width(), usize::max);
             widest.min(MAX_COLUMN_WIDTH).max(self.widths.get(column).copied().unwrap_or(0))
@@ -190,6 +196,7 @@ mod tests {
         let expected = "A\\t  | N\n-----+---\n東京 |  1\nNULL | 20\n     |  3\n\
                         A\\t         | N\n------------+---\n\\u{1b}[2J\\n |  4\n";
         assert_eq!(print(Format::Table, false, &["A\t", "N"], &pages), expected);
+        assert_eq!(print(Format::Table, false, &["A"], &[&[vec![Some("a\r\n b\n").into()]]]), "A\n---\na\\r\n b\n");
     }
 
     #[test]
