@@ -71,7 +71,8 @@ impl Grid {
     }
 
     pub async fn find_class_name(&self, platform: u8, type_id: i32) -> Result<Option<String>, Error> {
-        self.confirmed(|| self.metadata().class_name(platform, type_id).map(String::from)).await
+        let registered = self.confirmed(|| self.metadata().class_name(platform, type_id).map(String::from)).await?;
+        Ok(registered.or_else(|| firesteel_sql_rows::written_class_name(&self.metadata(), type_id).map(String::from)))
     }
 
     /// Entries stay through every state.

@@ -1,10 +1,12 @@
 //! From a key as a client sent it to the bytes that are stored and the partition that holds them.
 
 use std::borrow::Cow;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Arc;
 
-use firesteel_binary::{affinity_hash, canonical_key, in_first_order, name_id, object_type_id};
-use firesteel_metadata::{CacheConfig, KeyConfig, PartitionId};
+use arc_swap::ArcSwapOption;
+use firesteel_binary::{BinaryType, affinity_hash, canonical_key, in_first_order, name_id, object_type_id};
+use firesteel_metadata::{CacheConfig, Command, KeyConfig, PartitionId};
+use firesteel_sql_rows::Check;
 use tokio::time::Instant;
 
 use crate::Error;
@@ -13,8 +15,7 @@ use crate::node::Node;
 pub(crate) struct AffinityFields {
     /// The cache's own: pairs of type id and field id.
     configured: Vec<(i32, i32)>,
-    /// Keys that differ only in the order of their fields are one key in a cache with tables, as they are to SQL.
-    has_tables: AtomicBool,
+    tables: ArcSwapOption<Check>,
 }
 
 type Located<'k> = (Cow<'k, [u8]>, PartitionId);
@@ -22,13 +23,12 @@ type Located<'k> = (Cow<'k, [u8]>, PartitionId);
 impl AffinityFields {
     pub fn new(config: &CacheConfig) -> Self {
         let ids = |key: &KeyConfig| (name_id(&key.type_name), name_id(&key.affinity_field));
-        let fields = Self { configured: config.key_configs.iter().map(ids).collect(), has_tables: false.into() };
-        fields.follow(config);
-        fields
+        Self { configured: config.key_configs.iter().map(ids).collect(), tables: ArcSwapOption::empty() }
     }
 
-    pub fn follow(&self, config: &CacheConfig) {
-        self.has_tables.store(!config.query_entities.is_empty(), Ordering::Release);
+    /// Takes the tables that the cache has now.
+    pub fn follow(&self, tables: Option<Arc<Check>>) {
+        self.tables.store(tables);
     }
 
     /// None if the key's type may have an affinity field or a schema that this node has not heard of. A registration is
@@ -62,7 +62,16 @@ impl AffinityFields {
             return Ok(located);
         }
         node.cluster.catch_up().await?;
+        if let Some(ty) = self.unregistered(node, key) {
+            Box::pin(node.cluster.propose_everywhere(Command::RegisterType(ty))).await?;
+        }
         self.locate_as_known(node, key)
+    }
+
+    /// The schema that a table's key has, if its client has not registered that.
+    fn unregistered(&self, node: &Node, key: &[u8]) -> Option<BinaryType> {
+        let tables = self.tables.load_full().filter(|_| self.locate_as_known(node, key).is_err())?;
+        tables.recognize(&canonical_key(key).ok()?, &node.view.load().metadata)
     }
 
     #[inline]
@@ -73,7 +82,8 @@ impl AffinityFields {
         };
         let view = node.view.load();
         let ty = view.metadata.types.get(&type_id).map(|ty| &**ty);
-        if self.has_tables.load(Ordering::Acquire)
+        // Keys that differ only in the order of their columns are one key, as they are to SQL.
+        if self.tables.load().as_ref().is_some_and(|tables| tables.orders_keys_of(type_id))
             && let Some(reordered) = in_first_order(&key, ty)?
         {
             key = reordered.into();

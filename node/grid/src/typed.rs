@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::ArcSwapOption;
 use firesteel_binary::{DeclaredType, describe_type};
-use firesteel_metadata::{CacheDescriptor, Rejection};
+use firesteel_metadata::{CacheConfig, Rejection};
 use firesteel_sql_api::ErrorKind;
 use firesteel_sql_rows::{Check, ReadError};
 
@@ -21,17 +21,13 @@ pub(crate) struct Types {
 }
 
 impl Types {
-    pub fn of(cache: &CacheDescriptor) -> Self {
-        let config = &cache.config;
+    pub fn of(config: &CacheConfig) -> Self {
         let [key, value] = [&config.key_type, &config.value_type].map(|name| name.as_deref().map(DeclaredType::named));
-        let types = Self { key, value, tables: ArcSwapOption::empty(), is_choosy: AtomicBool::new(false) };
-        types.follow(cache);
-        types
+        Self { key, value, tables: ArcSwapOption::empty(), is_choosy: AtomicBool::new(true) }
     }
 
     /// Takes the tables that the cache has now.
-    pub fn follow(&self, cache: &CacheDescriptor) {
-        let tables = Check::of(cache).map(Arc::new);
+    pub fn follow(&self, tables: Option<Arc<Check>>) {
         let is_choosy = self.key.is_some() || self.value.is_some() || tables.is_some();
         self.tables.store(tables);
         self.is_choosy.store(is_choosy, Ordering::Release);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use firesteel_metadata::{CacheDescriptor, ClusterState, Metadata, TableId};
+use firesteel_sql_rows::Check;
 use firesteel_storage::Keyspace;
 use foldhash::HashMap;
 
@@ -33,6 +34,12 @@ pub(crate) struct OpenCache {
 }
 
 impl OpenCache {
+    fn follow(&self, descriptor: &CacheDescriptor) {
+        let tables = Check::of(descriptor).map(Arc::new);
+        self.affinity.follow(tables.clone());
+        self.types.follow(tables);
+    }
+
     /// Whether the cache and the cluster are in a state for such a request.
     #[inline]
     pub fn check(&self, node: &Node, is_write: bool) -> Result<(), Error> {
@@ -87,21 +94,22 @@ impl View {
             node.holds_destroyed.store(true, Ordering::Release);
         }
         let open = |descriptor: &Arc<CacheDescriptor>| {
-            Arc::new(OpenCache {
+            let cache = Arc::new(OpenCache {
                 descriptor: descriptor.clone(),
                 keyspace: keyspace_of(descriptor),
                 table: tables[&descriptor.table].clone(),
                 affinity: AffinityFields::new(&descriptor.config),
-                types: Types::of(descriptor),
+                types: Types::of(&descriptor.config),
                 destroyed: AtomicBool::new(false),
-            })
+            });
+            cache.follow(descriptor);
+            cache
         };
         // Handles outlive an alteration, so it is made to the cache that they hold.
         let kept = |descriptor: &Arc<CacheDescriptor>| {
             let cache = self.caches.get(&descriptor.uid.id).filter(|cache| lives(cache))?;
             if self.metadata.cache(descriptor.uid).is_none_or(|old| old.altered != descriptor.altered) {
-                cache.affinity.follow(&descriptor.config);
-                cache.types.follow(descriptor);
+                cache.follow(descriptor);
             }
             Some(cache.clone())
         };

@@ -20,7 +20,7 @@ pub(crate) async fn alter(grid: &Grid, cache: &CacheDescriptor, alteration: Alte
     let Some(check) = Check::of(&altered) else { return Ok(grid.alter_cache(alteration).await?) };
     let test = |key: &[u8], value: &[u8], metadata: &Metadata| {
         check.entry(key, value, metadata)?;
-        let ty = object_type_id(key).and_then(|id| metadata.types.get(&id));
+        let ty = object_type_id(key).filter(|id| check.orders_keys_of(*id)).and_then(|id| metadata.types.get(&id));
         if ty.is_some() && in_first_order(key, ty.map(|ty| &**ty))?.is_some() {
             let reason =
                 "Its fields are in another order than its type's first keys had, so it could no longer be found";

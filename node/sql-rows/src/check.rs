@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use firesteel_binary::{code, describe_type};
+use firesteel_binary::{BinaryType, Object, code, describe_type};
 use firesteel_metadata::{CacheDescriptor, Metadata};
 use firesteel_sql_api::{Error, ErrorKind, SqlType};
 
@@ -20,6 +20,23 @@ impl Check {
     pub fn of(cache: &CacheDescriptor) -> Option<Self> {
         let tables = cache.config.query_entities.iter().map(|entity| Table::new(cache, entity, &Types::new()));
         Some(Self(tables.collect())).filter(|check| !check.0.is_empty())
+    }
+
+    fn keyed_by(&self, type_id: i32) -> impl Iterator<Item = &Table> {
+        self.0.iter().filter(move |table| table.has_key_fields && table.keys.type_id == type_id)
+    }
+
+    /// Whether keys of this type have columns for fields, and so are one key whatever the order of those.
+    pub fn orders_keys_of(&self, type_id: i32) -> bool {
+        self.keyed_by(type_id).next().is_some()
+    }
+
+    /// What to register for a key whose schema is unknown, if a table tells what that is. pyignite does not register the
+    /// schema of a key whose partition it has worked out.
+    pub fn recognize(&self, key: &[u8], metadata: &Metadata) -> Option<BinaryType> {
+        let key = Object::parse(key).ok()?;
+        let ty = metadata.types.get(&key.type_id()).map(Arc::as_ref);
+        self.keyed_by(key.type_id()).find_map(|table| table.recognize(&key, ty))
     }
 
     /// The key has to be canonical. An entry that is a row of no table passes.
@@ -51,7 +68,7 @@ impl Table {
         if !is_of_its_type {
             return Err(self.wrong_type(true, key, types).into());
         }
-        if self.has_key_fields() && !open(key)?.is_some_and(|object| object.is_plain()) {
+        if self.has_key_fields && !open(key)?.is_some_and(|object| object.is_plain()) {
             let reason = format!("A key of the table {} must be a registered object with only named fields", self.name);
             return Err(ErrorKind::Conversion.says(reason).into());
         }

@@ -8,7 +8,7 @@ use firesteel_sql_api::{ColumnType, Error, ErrorKind, SqlType};
 use crate::time::{DAY_MICROS, parse_time, parse_timestamp};
 use crate::{Date, Datum, Decimal};
 
-/// The most digits of a DECIMAL whose cells all have its declared scale.
+/// The most digits after the point to which a DECIMAL is padded.
 pub(crate) const FIXED_DIGITS: u32 = 38;
 
 /// A value as a message shows it.

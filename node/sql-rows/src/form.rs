@@ -137,7 +137,7 @@ impl Form {
                 out.push(code::DATE);
                 out.extend_from_slice(&micros.div_euclid(1000).to_le_bytes());
             }
-            _ => java::encode(out, self, &converted, in_key).ok_or_else(refused)?,
+            _ => java::encode(out, self, &converted).ok_or_else(refused)?,
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! The dates and times for which Java has no type code, and which it serializes with Ignite's optimized marshaller.
 
 use chrono::{Datelike, NaiveDate};
-use firesteel_binary::{Reader, code, string_hash};
+use firesteel_binary::{Reader, code, name_id, string_hash};
+use firesteel_metadata::Metadata;
 
 use crate::form::Form;
 use crate::time::DAY_MICROS;
@@ -17,6 +18,17 @@ const INSTANT: u8 = 2;
 const LOCAL_DATE: u8 = 3;
 const LOCAL_TIME: u8 = 4;
 const LOCAL_DATE_TIME: u8 = 5;
+
+/// The name of a class that SQL writes by its id. Clients register a name only when they write the class themselves, and
+/// need it to read one.
+pub fn written_class_name(metadata: &Metadata, id: i32) -> Option<&str> {
+    let entities = metadata.caches.values().flat_map(|cache| &cache.config.query_entities);
+    let mut declared = entities.flat_map(|entity| {
+        entity.key_type.iter().chain(&entity.value_type).chain(entity.fields.iter().map(|field| &field.java_type))
+    });
+    let own = [SQL_DATE.1, TIME_PROXY.1].into_iter().find(|name| string_hash(name) == id);
+    own.or_else(|| declared.find(|name| name_id(name) == id).map(String::as_str))
+}
 
 /// None for a value of any other class.
 pub(crate) fn decode(value: &[u8]) -> Option<Datum<'static>> {
@@ -82,20 +94,12 @@ fn write_time(out: &mut Vec<u8>, mut micros: i64) {
 }
 
 /// Appends a datum of the form's type. None if Java's class cannot hold it.
-///
-/// A client knows `java.time.Ser` by its id only once some client has written one. So the name is spelled out, except in
-/// a key, whose bytes have to be those of the client's own.
-pub(crate) fn encode(out: &mut Vec<u8>, form: Form, datum: &Datum, in_key: bool) -> Option<()> {
+pub(crate) fn encode(out: &mut Vec<u8>, form: Form, datum: &Datum) -> Option<()> {
     let Class(kind, name, checksum) = if form == Form::SqlDate { SQL_DATE } else { TIME_PROXY };
     out.extend_from_slice(&[code::OPTIMIZED, 0, 0, 0, 0]);
     let start = out.len();
     out.push(kind);
-    if in_key || form == Form::SqlDate {
-        out.extend_from_slice(&string_hash(name).to_le_bytes());
-    } else {
-        out.extend_from_slice(&[0, 0, 0, 0, name.len() as u8, 0]);
-        out.extend_from_slice(name.as_bytes());
-    }
+    out.extend_from_slice(&string_hash(name).to_le_bytes());
     out.extend_from_slice(&checksum);
     match (form, datum) {
         (Form::SqlDate, Datum::Date(date)) => {

@@ -3,17 +3,60 @@
 //! This is sound because puts are [checked](crate::Check), and because the grid brings the fields of a table's keys into
 //! one order.
 
-use firesteel_binary::{BinaryType, Draft, Part, name_id, value_hash};
+use firesteel_binary::{
+    BinaryType, Draft, Field, Object, Part, Schema, code, name_id, object_type_id, schema_id, value_hash,
+};
 use firesteel_metadata::PartitionId;
 use firesteel_sql_api::SqlType;
 
 use crate::form::Form;
 use crate::{Column, Datum, Table};
 
+/// The most fields of a key whose order is found by trying them all.
+const MAX_PERMUTED_FIELDS: usize = 6;
+
+/// Leaves the ids in the order that has this schema id, if there is one that keeps the first `fixed` in place.
+fn permute(ids: &mut [i32], fixed: usize, schema: i32) -> bool {
+    if fixed == ids.len() {
+        return schema_id(ids.iter().copied()) == schema;
+    }
+    (fixed..ids.len()).any(|next| {
+        ids.swap(fixed, next);
+        let is_found = permute(ids, fixed + 1, schema);
+        ids.swap(fixed, if is_found { fixed } else { next });
+        is_found
+    })
+}
+
 impl Table {
-    /// Whether its keys are complex objects of one type, with columns for fields.
-    pub(crate) fn has_key_fields(&self) -> bool {
-        self.keys.is_named && self.declared().iter().any(|column| column.in_key && !column.path().is_empty())
+    /// The registration that a key lacks, if its schema is that of the key columns in some order.
+    pub(crate) fn recognize(&self, key: &Object, ty: Option<&BinaryType>) -> Option<BinaryType> {
+        let columns = || self.declared().iter().filter(|column| column.in_key && column.path().len() == 1);
+        let mut ids: Vec<i32> = columns().map(|column| column.path()[0]).collect();
+        let fixed = if ids.len() > MAX_PERMUTED_FIELDS { ids.len() } else { 0 };
+        if ids.len() != key.field_count() || !permute(&mut ids, fixed, key.schema_id()) {
+            return None;
+        }
+        let mut fields = Vec::new();
+        for column in columns().filter(|column| ty.is_none_or(|ty| ty.field(&column.field).is_none())) {
+            let id = column.path()[0];
+            let found = key.from_field(ids.iter().position(|other| *other == id)?).ok()?[0];
+            let type_code = Some(found).filter(|code| *code != code::NULL).or(column.form.code());
+            let type_code = type_code.filter(|code| *code != code::OPTIMIZED).unwrap_or(code::OBJECT).into();
+            fields.push(Field { name: column.field.clone(), type_code, id });
+        }
+        Some(BinaryType {
+            id: self.keys.type_id,
+            name: ty.map_or(&self.key_type, |ty| &ty.name).clone(),
+            affinity_field: ty.and_then(|ty| ty.affinity_field.clone()),
+            fields,
+            enum_values: None,
+            schemas: vec![Schema { id: key.schema_id(), field_ids: ids }],
+        })
+    }
+
+    fn has_one_key_schema(&self) -> bool {
+        self.keys.is_named && self.registered_key.as_ref().is_none_or(|ty| ty.schemas.len() <= 1)
     }
 
     /// The form that a key column has in every key, if each of its values has just one set of bytes there.
@@ -84,6 +127,12 @@ impl Table {
         let column = &self.columns[self.keys.whole];
         match cell {
             Datum::Null => Some(Vec::new()),
+            // Only the keys of such tables are stored in one order.
+            Datum::Other(key)
+                if !self.has_key_fields && object_type_id(key).is_some() && !self.has_one_key_schema() =>
+            {
+                None
+            }
             Datum::Other(key) if column.ty.sql == SqlType::Other => {
                 Some(self.keys.admits(key).then(|| key.to_vec()).into_iter().collect())
             }

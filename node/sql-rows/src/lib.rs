@@ -38,6 +38,7 @@ pub use firesteel_metadata::{
     IndexKind, KEY_BYTES_COLUMN as KEY_BYTES, KEY_COLUMN as KEY, VALUE_BYTES_COLUMN as VALUE_BYTES, VALUE_COLUMN as VAL,
 };
 pub use form::sql_type_of_java;
+pub use java::written_class_name;
 pub use reader::{Row, RowReader};
 pub use table::{Index, IndexColumn, Table, TableId};
 pub use time::Date;

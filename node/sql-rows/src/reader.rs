@@ -186,6 +186,9 @@ impl<'r, 'a> Row<'r, 'a> {
         let spot = match &column.source {
             Source::Field(path) if path.len() == 1 => self.find(n, column.in_key),
             Source::Field(_) => self.nested[n].as_ref().map(|(object, at)| (object, *at)),
+            Source::Whole if column.in_key && column.ty.sql == SqlType::Other && !self.reader.table.has_key_fields => {
+                return Ok(Datum::Other(comparable(self.sides[1].into(), &self.reader.types)));
+            }
             Source::Whole => return column.read_whole(self.sides[usize::from(column.in_key)]),
             Source::Bytes => return Ok(Datum::Binary(self.sides[usize::from(column.in_key)].into())),
         };

@@ -38,6 +38,8 @@ pub struct Table {
     pub affinity_column: Option<usize>,
     /// The declared ones: none for the primary key or the affinity column.
     pub indexes: Vec<Index>,
+    /// Whether its keys are complex objects of one type, with columns for fields.
+    pub(crate) has_key_fields: bool,
     pub(crate) keys: Side,
     pub(crate) values: Side,
     /// The key's binary type as it was registered when this was made.
@@ -147,6 +149,7 @@ impl Table {
             key_type: key_type.into(),
             value_type: value_type.into(),
             indexes: indexes.filter(|index| !index.columns.is_empty()).collect(),
+            has_key_fields: keys.is_named && columns.iter().any(|column| column.in_key && !column.path().is_empty()),
             columns,
             key_columns,
             affinity_column: None,

@@ -157,8 +157,8 @@ impl<'a> Datum<'a> {
 impl Decimal {
     /// The one form of its value in a column of that type.
     pub(crate) fn as_declared(&self, ty: ColumnType) -> Self {
-        let scale = ty.scale.filter(|scale| ty.precision.is_some_and(|digits| digits.max(*scale) <= FIXED_DIGITS));
-        let fixed = scale.and_then(|scale| Some(Self::new(self.unscaled_at(scale as i32)?, scale as i32)));
-        fixed.unwrap_or_else(|| self.trimmed())
+        let is_fixed = |scale: &u32| *scale < FIXED_DIGITS || ty.precision.is_some_and(|digits| digits <= FIXED_DIGITS);
+        let fixed = ty.scale.filter(is_fixed).map(|scale| self.rounded(scale.min(FIXED_DIGITS).cast_signed()));
+        fixed.filter(|fixed| fixed == self).unwrap_or_else(|| self.trimmed())
     }
 }

@@ -114,3 +114,22 @@ async fn a_cache_becomes_a_table_only_if_its_entries_fit() {
     let refused = node.put(&cache, Value::Long(2), pet(Value::Null)).await;
     assert_eq!(refused.unwrap_err().kind, NullValue, "the handle is older than the table");
 }
+
+#[tokio::test]
+async fn a_key_whose_client_did_not_register_it_is_recognized() {
+    let node = Node::start(None).await;
+    let with = "key_type=K,wrap_value=false,cache_name=c";
+    node.run(&format!("CREATE TABLE t (a INT, b INT, c INT, v INT, PRIMARY KEY (a, b, c)) WITH \"{with}\""))
+        .await
+        .unwrap();
+    let put = async |ty, names: [&str; 3], value| {
+        let fields = names.map(|name| (name, Value::Int(name.as_bytes()[0].into())));
+        let key = object(ty, &fields).encode(|_| None).unwrap().bytes;
+        crate::write(&node.cache("c"), key, node.encode(&value).await).await
+    };
+    put("K", ["c", "a", "b"], Value::Int(1)).await.unwrap();
+    put("K", ["b", "c", "a"], Value::Int(2)).await.unwrap();
+    put("NoRow", ["x", "y", "z"], Value::Long(3)).await.unwrap();
+    assert!(put("K", ["a", "b", "x"], Value::Int(4)).await.unwrap_err().message.contains("not registered"));
+    assert_eq!(node.rows("T").await, ["97 98 99 2"]);
+}

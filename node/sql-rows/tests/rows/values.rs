@@ -150,6 +150,7 @@ fn a_date_keeps_its_day_in_every_zone_and_its_instant_as_a_timestamp() {
 fn a_decimal_cell_has_the_declared_scale_or_no_trailing_zeros() {
     let shown = |spelled, ty| Datum::decode(&cell(&of(Decimal, spelled), ty)).unwrap().to_string();
     assert_eq!(shown("2.4", decimal(11, 5)), "2.40000");
+    assert_eq!(shown("1.5", decimal(50, 3)), "1.500");
     assert_eq!(shown("2.400", Decimal.into()), "2.4");
     assert_eq!(shown("1e3", Decimal.into()), "1000");
 }
