@@ -5,7 +5,8 @@ use crate::copy::{Csv, Format};
 /// Says whether it took the file, and panics if that, or what it read, depends on where the file is cut.
 pub fn csv(bytes: &[u8]) -> bool {
     let read = |size: usize| {
-        let (mut csv, mut records) = (Csv::new(&Format::default()).expect("the defaults are valid"), Vec::new());
+        let (mut csv, mut records) =
+            (Csv::new(&Format { width: 3, ..Format::default() }).expect("the defaults are valid"), Vec::new());
         let pieces = bytes.chunks(size).try_for_each(|piece| csv.read(piece, false, &mut records));
         (pieces.and_then(|()| csv.read(&[], true, &mut records)), records)
     };

@@ -120,12 +120,10 @@ impl Prepared {
         if let Some((_, bound)) = self.bound.read().as_ref().filter(|(seen, _)| seen.as_ptr() == Arc::as_ptr(catalog)) {
             return Ok(bound.clone());
         }
-        let schema = match self.schema.as_deref().map(str::to_ascii_uppercase) {
-            Some(schema) if firesteel_sql_views::is_system_schema(schema.trim_matches('"')) => {
-                schema.trim_matches('"').to_owned()
-            }
-            _ => catalog.resolve_schema(self.schema.as_deref(), self.cache)?,
-        };
+        let schema = catalog.resolve_schema(self.schema.as_deref(), self.cache).or_else(|error| {
+            let name = self.schema.as_ref().map(|name| name.trim_matches('"').to_ascii_uppercase());
+            name.filter(|name| firesteel_sql_views::is_system_schema(name)).ok_or(error)
+        })?;
         let work = match self.subject() {
             Statement::Query(query) => LookUp::of(query, catalog, &schema).map_or(Work::Other, Work::LookUp),
             Statement::Insert(insert) => Work::Insert(Insertion::bind(node, catalog, &schema, insert)?),

@@ -19,6 +19,7 @@ use crate::call::{Call, Terms, wrong_argument_count};
 use crate::cells::{Days, Form};
 use crate::cursor::Listed;
 use crate::engine::Node;
+use crate::jobs::watched;
 use crate::planning::Tables;
 use crate::prepared::{Prepared, Script, Source};
 use crate::write::Duplicates;
@@ -139,7 +140,12 @@ impl Connection {
         for (index, prepared) in script.iter().enumerate() {
             let own;
             (own, arguments) = arguments.split_at(prepared.parsed.parameters);
-            let mut answer = self.call(prepared, own, terms.clone()).await?.run().await?;
+            let call = self.call(prepared, own, terms.clone()).await?;
+            if index > 0 {
+                // Statements that never wait would otherwise never give way, nor meet their timeout.
+                watched(&call, consume_budget().map(Ok)).await?;
+            }
+            let mut answer = call.run().await?;
             if let (Answer::Rows(cursor), true) = (&mut answer, index < lazy_from) {
                 let kept = Listed::drain(&mut **cursor, room).await?.ok_or_else(|| {
                     let limit =
@@ -150,9 +156,6 @@ impl Connection {
                 *cursor = Box::new(kept);
             }
             answers.push(answer);
-            if index < last {
-                consume_budget().await;
-            }
         }
         Ok(answers)
     }

@@ -58,6 +58,8 @@ pub(crate) struct Format<'a> {
     pub quote: Option<&'a str>,
     /// Those around a field that is not in quotes.
     pub keeps_spaces: bool,
+    /// How many fields a record is to have.
+    pub width: usize,
 }
 
 pub(crate) struct Csv {
@@ -69,6 +71,8 @@ pub(crate) struct Csv {
     line: u64,
     after_return: bool,
     record: Record,
+    /// While the delimiter is still open: the text so far, and the width that decides.
+    first_line: Option<(String, usize)>,
 }
 
 impl Csv {
@@ -84,13 +88,24 @@ impl Csv {
         };
         let (charset, trim) = (Charset::named(format.charset)?, !format.keeps_spaces);
         let record = Record { line: 1, ..Record::default() };
-        Ok(Self { charset, delimiter, quote, trim, state: State::BeforeField, line: 1, after_return: false, record })
+        let (state, first_line) =
+            (State::BeforeField, format.delimiter.is_none().then(|| (String::new(), format.width)));
+        Ok(Self { charset, delimiter, quote, trim, state, line: 1, after_return: false, record, first_line })
     }
 
     /// Appends the records that the piece completes, but for blank ones. On an error too: those before the fault.
     pub fn read(&mut self, piece: &[u8], is_last: bool, records: &mut Vec<Record>) -> Result<(), Fault> {
         let mut text = String::new();
         let decoded = self.charset.decode(piece, is_last, &mut text);
+        if let Some((mut head, width)) = self.first_line.take() {
+            head.push_str(&text);
+            if !text.contains(['\r', '\n']) && head.len() <= MAX_RECORD_BYTES && !is_last && decoded.is_ok() {
+                self.first_line = Some((head, width));
+                return Ok(());
+            }
+            self.choose_delimiter(head.split(['\r', '\n']).next().unwrap_or_default(), width);
+            text = head;
+        }
         text.chars().try_for_each(|character| self.step(character, records))?;
         decoded.map_err(|reason| (self.line, reason))?;
         if is_last {
@@ -100,6 +115,17 @@ impl Csv {
             self.end_record(records);
         }
         Ok(())
+    }
+
+    /// Another sign is taken only where commas would be an error, and that sign alone is none.
+    fn choose_delimiter(&mut self, line: &str, width: usize) {
+        let fields = |sign: char| 1 + line.split(self.quote).step_by(2).flat_map(|bare| bare.matches(sign)).count();
+        if let ([sign], true) = (
+            &[';', '\t', '|'].into_iter().filter(|it| fields(*it) >= width).collect::<Vec<_>>()[..],
+            fields(',') < width,
+        ) {
+            self.delimiter = *sign;
+        }
     }
 
     fn step(&mut self, character: char, records: &mut Vec<Record>) -> Result<(), Fault> {
@@ -179,7 +205,8 @@ mod tests {
     /// Each record as its line and its fields, with `<>` for quotes. The result is the same however the file is cut.
     fn read(file: &[u8], charset: Option<&str>) -> Result<Vec<String>, Fault> {
         let cut = |size: usize| {
-            let (mut csv, mut records) = (Csv::new(&Format { charset, ..Format::default() }).unwrap(), Vec::new());
+            let (mut csv, mut records) =
+                (Csv::new(&Format { charset, width: 3, ..Format::default() }).unwrap(), Vec::new());
             file.chunks(size).try_for_each(|piece| csv.read(piece, false, &mut records))?;
             csv.read(&[], true, &mut records).map(|()| records)
         };
@@ -195,6 +222,8 @@ mod tests {
         assert_eq!(read(file, None).unwrap(), ["1: 1|<a,\"b\"\r\nc>|<>|", "5: 2|5\" pipe|x y|", "6: 3"]);
         assert_eq!(read(b"sep=;\n1;2,5\n", None).unwrap(), ["2: 1|2,5"]);
         assert_eq!(read(b"sep=,\n1,2\n", None).unwrap(), ["2: 1|2"]);
+        assert_eq!(read(b"1;2,5;\"a,b\"\n", None).unwrap(), ["1: 1|2,5|<a,b>"]);
+        assert_eq!(read(b"1;2;3,b,c", None).unwrap(), ["1: 1;2;3|b|c"]);
         assert_eq!(read(b"", None).unwrap(), [""; 0]);
     }
 

@@ -17,8 +17,26 @@ pub(super) struct Layout {
 
 struct Slot {
     name: String,
-    is_text: bool,
+    ty: SqlType,
     field: usize,
+}
+
+impl Slot {
+    fn cell<'a>(&self, Field { text, is_quoted }: Field<'a>, null: &str) -> Result<Datum<'a>, Error> {
+        if (!is_quoted && text == null) || (text.is_empty() && self.ty != SqlType::Varchar) {
+            return Ok(Datum::Null);
+        }
+        let cell = Datum::Varchar(text.into());
+        // `CAST` would round 2.5, and much of the world means a thousand by 1.000.
+        let is_whole = matches!(self.ty, SqlType::TinyInt | SqlType::SmallInt | SqlType::Int | SqlType::BigInt);
+        let is_doubtful = |(_, fraction): (_, &str)| fraction.len() == 3 || cell.exactly(self.ty.into()).is_none();
+        if is_whole && text.trim().split_once('.').is_some_and(is_doubtful) {
+            return Err(
+                ErrorKind::Conversion.says(format!("{} takes whole numbers, and not \"{text:.80}\"", self.name))
+            );
+        }
+        Ok(cell)
+    }
 }
 
 /// A name without what people vary in it: `Country Code` is `COUNTRY_CODE`.
@@ -30,7 +48,7 @@ impl Layout {
     pub fn new(Destination { table, columns, .. }: &Destination, copy: &CopyFrom) -> Self {
         let slot = |(field, &column): (usize, &usize)| {
             let column = &table.columns[column];
-            Slot { name: column.name.clone(), is_text: column.ty.sql == SqlType::Varchar, field }
+            Slot { name: column.name.clone(), ty: column.ty.sql, field }
         };
         let (columns, null) =
             (columns.iter().enumerate().map(slot).collect(), copy.null_string.clone().unwrap_or_default());
@@ -49,13 +67,8 @@ impl Layout {
         if self.records == 1 && self.has_header != Some(false) && self.take_header(&fields)? {
             return Ok(None);
         }
-        let cell = |slot: &Slot| match fields[slot.field] {
-            Field { text, is_quoted } if (!is_quoted && text == self.null) || (text.is_empty() && !slot.is_text) => {
-                Datum::Null
-            }
-            Field { text, .. } => Datum::Varchar(text.into()),
-        };
-        Ok(Some(self.columns.iter().map(cell).collect()))
+        let cell = |slot: &Slot| slot.cell(fields[slot.field], &self.null);
+        self.columns.iter().map(cell).collect::<Result<_, _>>().map(Some)
     }
 
     fn take_header(&mut self, fields: &[Field]) -> Result<bool, Error> {
@@ -89,10 +102,12 @@ impl Layout {
         let (found, wanted) = (fields.len(), self.columns.len());
         let splits =
             |sign: &&str| fields.iter().map(|field| field.text.matches(sign).count()).sum::<usize>() + 1 >= wanted;
-        let hint = match [";", "\t", "|", ","].into_iter().find(splits).filter(|_| self.records == 1) {
+        let hint = match [";", "\t", "|", ","].into_iter().find(splits).filter(|_| self.records == 1 && found < wanted)
+        {
             Some(sign) => format!("; if '{0}' separates them, add DELIMITER '{0}'", sign.escape_default()),
+            None if self.records == 1 && found == 1 => "; nothing but a header may come before the rows".to_owned(),
+            None if self.records == 1 => "; list the file's columns after the table's name".to_owned(),
             None if found > wanted => "; a field that holds the delimiter needs quotes around it".to_owned(),
-            None if self.records == 1 => "; nothing but a header may come before the rows".to_owned(),
             None => String::new(),
         };
         let fields = if found == 1 { "field" } else { "fields" };
@@ -101,9 +116,10 @@ impl Layout {
 
     /// For a record whose cells did not fit their columns.
     pub fn with_hint(&self, error: Error) -> Error {
-        if self.records == 1 && self.has_header.is_none() {
-            return error.kind.says(format!("{error}; if this line is a header, add HEADER"));
-        }
-        error
+        let is_date = error.message.contains(" to DATE") || error.message.contains(" to TIMESTAMP");
+        let form = if is_date { "; dates are written as 2020-02-29" } else { "" };
+        let may_be_header = self.records == 1 && self.has_header.is_none();
+        let header = if may_be_header { "; if this line is a header, add HEADER" } else { "" };
+        error.kind.says(format!("{error}{form}{header}"))
     }
 }

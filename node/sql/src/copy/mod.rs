@@ -29,6 +29,7 @@ pub(crate) async fn begin(call: &Arc<Call>, copy: &CopyFrom) -> Result<Answer, E
         delimiter: copy.delimiter.as_deref(),
         quote: copy.quote_chars.as_deref(),
         keeps_spaces: copy.trim == Some(false),
+        width: destination.columns.len(),
     };
     let csv = Csv::new(&format).map_err(|reason| ErrorKind::Parsing.says(reason))?;
     Ok(Answer::Load(Box::new(Loading {

@@ -9,11 +9,11 @@ use firesteel_sql_dialect::{Body, Delete, Expr, Item, Query, Select, Source, Tab
 use firesteel_sql_index::Test;
 use firesteel_sql_rows::{Catalog, Datum, KEY_BYTES, RowWriter, Table, VALUE_BYTES};
 
+use super::fingerprint;
 use super::formula::Formula;
 use super::maker::Maker;
 use super::spool::Spool;
 use super::store::{Write, store};
-use super::{computed, fingerprint};
 use crate::call::Call;
 use crate::cells::Operand;
 use crate::engine::{Node, column_of, target};
@@ -78,25 +78,26 @@ impl Change {
             let cell = expr
                 .as_ref()
                 .map_or_else(|| Some(Operand::Literal(table.columns[column].default.clone())), Operand::of);
-            exprs.extend(expr.as_ref().filter(|_| cell.is_none()));
+            exprs.extend(expr.as_ref().filter(|_| cell.is_none()).map(|expr| (column, expr)));
             columns.push(column);
             cells.push(cell);
         }
         let mut counts_rows =
             |expr: &Expr| matches!(expr, Expr::Call(call) if call.over.is_some() || call.name == "ROWNUM");
-        if exprs.iter().any(|expr| expr.any(&mut counts_rows)) {
+        if exprs.iter().any(|(_, expr)| expr.any(&mut counts_rows)) {
             let reason =
                 "SET cannot have a window function or ROWNUM, since a row may have to be computed again by itself";
             return Err(ErrorKind::Unsupported.says(format!("{reason}; use MERGE INTO ... SELECT")));
         }
         let writer = Some(RowWriter::updating(table.clone(), &columns, &node.grid.metadata())?);
         let names = Names { table: &table, alias: alias.as_deref() };
-        let formulas = exprs.iter().map(|expr| Formula::of(expr, &names)).collect::<Option<Vec<_>>>();
+        let formulas =
+            exprs.iter().map(|(target, expr)| Formula::of(*target, expr, &names)).collect::<Option<Vec<_>>>();
         let direct = formulas.and_then(|formulas| {
             let read = formulas.iter().map(|formula| Expr::column(&table.columns[formula.column].name));
             Some((LookUp::of(&rows.query(read), catalog, schema)?, formulas))
         });
-        let query = rows.query(exprs.into_iter().cloned());
+        let query = rows.query(exprs.into_iter().map(|(_, expr)| expr.clone()));
         Ok(Self { cache: node.indexes.cache(&table)?, table, writer, cells, query, direct })
     }
 
@@ -238,7 +239,7 @@ impl Change {
         };
         let when = Condition::Equals(Bytes::copy_from_slice(old));
         let Some(maker) = maker else { return Write::new(key.to_vec(), when, None) };
-        let mut results = results.iter().map(|result| computed(result.borrowed()));
+        let mut results = results.iter().map(Datum::borrowed);
         let mut cells = Vec::with_capacity(self.cells.len());
         for cell in &self.cells {
             cells.extend(cell.as_ref().map(|given| given.value(&call.arguments).borrowed()).or_else(|| results.next()));

@@ -19,17 +19,22 @@ pub(super) struct Formula {
     pub column: usize,
     /// With whether it is subtracted.
     addend: Option<(Operand, bool)>,
+    scale: Option<u32>,
 }
 
 impl Formula {
-    pub fn of(expr: &Expr, names: &Names) -> Option<Self> {
-        let Expr::Arithmetic(left, operator @ (Arithmetic::Add | Arithmetic::Subtract), right) = expr else {
-            return Some(Self { column: names.column(expr)?, addend: None });
+    /// For the new cell of the column `target`.
+    pub fn of(target: usize, expr: &Expr, names: &Names) -> Option<Self> {
+        let (column, addend) = match expr {
+            Expr::Arithmetic(left, operator @ (Arithmetic::Add | Arithmetic::Subtract), right) => {
+                (names.column(left)?, Some((Operand::of(right)?, *operator == Arithmetic::Subtract)))
+            }
+            _ => (names.column(expr)?, None),
         };
-        Some(Self {
-            column: names.column(left)?,
-            addend: Some((Operand::of(right)?, *operator == Arithmetic::Subtract)),
-        })
+        let [from, to] = [column, target].map(|column| names.table.columns[column].ty);
+        // A plan sees these without the scale or the instant with which they are stored.
+        let is_normalized = matches!(from.sql, SqlType::Decimal | SqlType::Date);
+        (!is_normalized || (from == to && addend.is_some())).then_some(Self { column, addend, scale: from.scale })
     }
 
     pub fn apply(&self, cell: &Datum<'static>, arguments: &[Datum<'static>]) -> Option<Datum<'static>> {
@@ -50,9 +55,11 @@ impl Formula {
             (Datum::Decimal(left), _) => {
                 let right =
                     if let Datum::Decimal(right) = addend { right.clone() } else { Decimal::new(whole(addend)?, 0) };
-                let scale = Some(left.scale().max(right.scale())).filter(|scale| (0..=MAX_SCALE).contains(scale))?;
+                let declared = i32::try_from(self.scale.unwrap_or(0)).ok()?;
+                let scale = Some(declared.max(left.scale()).max(right.scale())).filter(|scale| *scale <= MAX_SCALE)?;
                 let unscaled = |it: &Decimal| it.unscaled_at(scale).filter(|it| it.unsigned_abs() < MAX_UNSCALED);
-                Some(Datum::Decimal(Decimal::new(unscaled(left)? + i128::from(sign) * unscaled(&right)?, scale)))
+                let sum = Decimal::new(unscaled(left)? + i128::from(sign) * unscaled(&right)?, scale);
+                Some(Datum::Decimal(if self.scale.is_some() { sum } else { sum.trimmed() }))
             }
             (_, Datum::Double(_)) | (_, Datum::TinyInt(_) | Datum::SmallInt(_) | Datum::Int(_) | Datum::BigInt(_)) => {
                 let (ty, left) = (cell.sql_type().into(), whole(cell)?);

@@ -7,10 +7,10 @@ use firesteel_sql_api::{Error, ErrorKind};
 use firesteel_sql_dialect::{Expr, Insert, InsertSource, Item, Query, Select, Statement, TableName};
 use firesteel_sql_rows::{Catalog, Datum, RowReader, RowWriter, Table};
 
+use super::fingerprint;
 use super::maker::Maker;
 use super::spool::Spool;
 use super::store::{Write, store};
-use super::{computed, fingerprint};
 use crate::call::Call;
 use crate::engine::{Node, column_of, target};
 use crate::planning::cells_of;
@@ -192,7 +192,7 @@ impl Insertion {
                 while let Some(batch) = rows.next().await? {
                     let columns = cells_of(&batch)?;
                     for index in 0..batch.num_rows() {
-                        let cells: Vec<_> = columns.iter().map(|cells| computed(cells.get(index))).collect();
+                        let cells: Vec<_> = columns.iter().map(|cells| cells.get(index)).collect();
                         spool.push(adder.write(&cells).await?)?;
                     }
                 }
@@ -242,7 +242,7 @@ async fn compute(
     let items = exprs.iter().map(|expr| Item::from((*expr).clone())).collect();
     let mut rows = call.rows(&Query::from(Select { items, ..Select::default() }), state).await?;
     let batch = rows.next().await?.ok_or_else(|| ErrorKind::Other.says("The expressions of VALUES gave no row"))?;
-    Ok(cells_of(&batch)?.iter().map(|cells| computed(cells.get(0)).into_owned()).collect())
+    Ok(cells_of(&batch)?.iter().map(|cells| cells.get(0).into_owned()).collect())
 }
 
 /// The keys that an `INSERT` found taken.

@@ -30,8 +30,3 @@ fn fingerprint<'a>(table: &Table, cell: impl Fn(usize) -> Option<&'a Datum<'stat
         Some(sum.rotate_left(17).wrapping_add(hasher.hash_one(cell)))
     })
 }
-
-/// Arithmetic pads a decimal with zeros, which are no part of its value.
-fn computed(cell: Datum<'_>) -> Datum<'_> {
-    if let Datum::Decimal(decimal) = &cell { Datum::Decimal(decimal.trimmed()) } else { cell }
-}

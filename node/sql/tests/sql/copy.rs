@@ -34,6 +34,7 @@ async fn files_load_as_people_save_them() {
         ("FORMAT CSV", "1,Åse,1990-05-17\n2,,".as_bytes()),
         ("FORMAT CSV", "\u{feff}Id,Full Name,Born,,\r\n1, \"Åse\" ,1990-05-17,,\r\n,,,,\r\n2,,\"\",,\r\n".as_bytes()),
         ("FORMAT CSV", "born,id,full_name\n1990-05-17,1,Åse\n,2,\n".as_bytes()),
+        ("FORMAT CSV", "1.0;Åse;1990-05-17\n2;;\n".as_bytes()),
         ("FORMAT CSV HEADER", "Nr,Namn,Född\n1,Åse,1990-05-17\n2,,\n".as_bytes()),
         ("FORMAT CSV DELIMITER '\\t'", &utf16),
         ("(born, full_name, id) FORMAT CSV CHARSET 'ISO-8859-1' DELIMITER ';'", b"1990-05-17;\xc5se;1\n;;2\n"),
@@ -64,7 +65,8 @@ async fn a_fault_names_its_line_and_keeps_the_rows_before_it() {
         ["line 3: ", words, "; 1 row was written"].iter().for_each(|it| assert_says(outcome.as_ref().unwrap_err(), it));
     }
     for (options, file, words) in [
-        ("FORMAT CSV", "1;a;\n", "DELIMITER ';'"),
+        ("FORMAT CSV DELIMITER ','", "1;a;\n", "DELIMITER ';'"),
+        ("FORMAT CSV", "1.000,a,\n", "takes whole numbers"),
         ("FORMAT CSV", "Nr,Namn,Född\n1,a,\n", "add HEADER"),
         ("FORMAT CSV", "id,name,born\n1,a,\n", "add HEADER"),
         ("FORMAT CSV HEADER", "name,id,born\n2,1,\n", "ID in another place"),

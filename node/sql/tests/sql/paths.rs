@@ -80,7 +80,8 @@ async fn updates_store_the_same_bytes_and_fail_alike() {
         "m = m - ?",
         "u = u + ?",
         "s = n, d = ?",
-        "at = d, u = m, n = ?",
+        "at = d, u = m, s = m, n = ?",
+        "b = n, n = y, f = ?",
     ] {
         for (argument, id) in
             [int(1), long(1 << 40), double(2.0), double(0.5), text("4")].iter().flat_map(|it| [(it, 1), (it, 2)])

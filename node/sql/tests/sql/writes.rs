@@ -44,6 +44,15 @@ async fn sql_and_keys_see_the_same_entries() {
 }
 
 #[tokio::test]
+async fn a_decimal_keeps_its_scale_on_its_way_into_text() {
+    let (_node, client) = one().await;
+    client.sql("CREATE TABLE t (id INT PRIMARY KEY, m DECIMAL(9, 2), u DECIMAL, a VARCHAR, b VARCHAR)").await;
+    client.sql("INSERT INTO t (id, m, u) VALUES (1, 1.5, 1.5)").await;
+    client.sql("UPDATE t SET a = m, b = u WHERE id = 1").await;
+    assert_eq!(client.sql("SELECT a, b FROM t").await, "1.50|1.5");
+}
+
+#[tokio::test]
 async fn a_duplicate_is_an_error_that_names_it_and_counts_the_rest() {
     let (_node, client) = one().await;
     client.numbers(20, "backups=0").await;
