@@ -1,11 +1,12 @@
 //! What a scalar function is, and how DataFusion runs it.
 
-use std::hash::{Hash, Hasher};
+use std::hash::{DefaultHasher, Hash, Hasher};
 
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::error::Result as DataFusionResult;
+use datafusion::logical_expr::expr::schema_name_from_exprs;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignature, Volatility, lit,
@@ -200,6 +201,17 @@ impl Hash for Udf {
 impl ScalarUDFImpl for Udf {
     fn name(&self) -> &str {
         self.function.name()
+    }
+
+    /// DataFusion asks for the name of every call in an expression whenever it wants the type of the whole. Writing out
+    /// the calls inside each would take most of the time of planning.
+    fn schema_name(&self, arguments: &[Expr]) -> DataFusionResult<String> {
+        if arguments.iter().all(|argument| matches!(argument, Expr::Column(_) | Expr::Literal(..))) {
+            return Ok(format!("{}({})", self.name(), schema_name_from_exprs(arguments)?));
+        }
+        let mut hasher = DefaultHasher::new();
+        arguments.hash(&mut hasher);
+        Ok(format!("{}({:x})", self.name(), hasher.finish()))
     }
 
     fn signature(&self) -> &Signature {
