@@ -138,7 +138,7 @@ fn a_copy_keeps_its_mark_until_a_piece_changes_it_and_is_never_blank_after_a_dis
 fn a_cache_that_came_and_went_unseen_leaves_nothing_behind() {
     let mut shard = shard_with(&[put(1, b"early", None)]);
     assert_eq!(shard.store().usage().entries, 1);
-    assert!(shard.keyspaces.update(&Metadata { version: 6, ..Metadata::default() }));
+    assert!(shard.store.keyspaces.update(&Metadata { version: 6, ..Metadata::default() }));
     shard.drop_destroyed_caches();
     shard.apply(&put(2, b"late", None));
     assert_eq!(shard.store().usage().entries, 0);

@@ -124,7 +124,7 @@ async fn a_service_answers_for_as_long_as_it_lives() {
     struct Reverse;
     impl Service for Reverse {
         fn answer(self: Arc<Self>, _: firesteel_metadata::NodeId, question: Bytes) -> BoxFuture<'static, Bytes> {
-            async move { question.into_iter().rev().collect() }.boxed()
+            async move { question.iter().copied().rev().collect() }.boxed()
         }
     }
     let (grids, _) = start(2, 0, GridConfig::default).await;
