@@ -91,10 +91,11 @@ fn spellings_mean_the_same() {
             "UPDATE t SET (a, b) = (SELECT 1, 2)",
             "UPDATE t SET a = (SELECT a FROM (SELECT 1, 2) z (a, b)), b = (SELECT b FROM (SELECT 1, 2) z (a, b))",
         ),
+        ("MERGE INTO t (a, b,) VALUES (1, 2,)", "MERGE INTO t (a, b) VALUES (1, 2)"),
         ("DELETE TOP 1 FROM t", "DELETE FROM t LIMIT 1"),
         ("DROP TABLE t IF EXISTS", "DROP TABLE IF EXISTS t CASCADE"),
         (
-            "CREATE TABLE t (id INT(11) PRIMARY KEY, n NUMBER(5))",
+            "CREATE TABLE t (id INT(11) PRIMARY KEY, n NUMBER(5),)",
             "CREATE TABLE t (id INT, n DECIMAL(5, 0) NULL, CONSTRAINT k PRIMARY KEY (id))",
         ),
     ] {

@@ -147,6 +147,18 @@ impl Columns {
         Ok(binary_expr(left, operator, right))
     }
 
+    /// `||` of them all. DataFusion's time grows fast with the depth of an expression, so a long chain is cut into runs.
+    pub fn concatenate(&self, parts: Vec<Expr>) -> Result<Expr> {
+        const RUN: usize = 8;
+        let join = |left: Expr, right: &Expr| {
+            let schema = self.schema([&left, right])?;
+            functions::arithmetic(left, Operator::StringConcat, right.clone(), &schema)
+        };
+        let runs = parts.chunks(RUN).map(|run| run[1..].iter().try_fold(run[0].clone(), join));
+        let mut runs: Vec<_> = runs.collect::<Result<_>>()?;
+        if runs.len() == 1 { Ok(runs.remove(0)) } else { self.concatenate(runs) }
+    }
+
     /// Conditions that hold if two values of one type are equal or both null.
     ///
     /// They are plain equalities. A join of DataFusion's treats null alike in all its keys, and its optimizer mixes up

@@ -14,6 +14,7 @@ mod unnest;
 use std::ops::Range;
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::Field;
 use datafusion::catalog::TableProvider;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
@@ -62,7 +63,7 @@ impl Relation {
     /// For a provider whose columns are all shown.
     pub fn view(schema: &str, name: &str, provider: Arc<dyn TableProvider>) -> Self {
         let origin = Some((schema.to_owned(), name.to_owned()));
-        let info = |field: &Arc<datafusion::arrow::datatypes::Field>| ColumnInfo {
+        let info = |field: &Arc<Field>| ColumnInfo {
             origin: origin.clone(),
             name: field.name().clone(),
             ty: column_type(field.data_type()),

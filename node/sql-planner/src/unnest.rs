@@ -5,7 +5,7 @@
 //! subquery is joined with the distinct outer values that it needs, the *domain*, and goes on with the domain's columns
 //! in their place. What is left to pull up from there are equalities, so every subquery can be unnested.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::rc::Rc;
 
 use datafusion::common::{Column, JoinType};
@@ -177,7 +177,8 @@ impl<'a> Unnest<'a> {
     /// The same for an operator that looks at several rows at once.
     fn keyed(&mut self, input: &Rc<Rel>, needed: &BTreeSet<Column>) -> Result<Keyed> {
         let pulled = self.pull(input)?;
-        let is_inner = |expr: &Expr| pulled.rel.columns.iter().any(|column| expr.column_refs().contains(column));
+        let own: HashSet<_> = pulled.rel.columns.iter().collect();
+        let is_inner = |expr: &Expr| expr.column_refs().iter().any(|column| own.contains(column));
         let (inner, mut conditions): (Vec<_>, Vec<_>) = pulled.conditions.iter().cloned().partition(is_inner);
         let sides = |condition| {
             let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) = condition else { return None };

@@ -99,7 +99,7 @@ impl Parser<'_> {
         let table = self.table_name()?;
         let (mut columns, mut keys) = (Vec::new(), Vec::new());
         if !self.sees("AS") {
-            self.parenthesized(|parser| parser.list(|parser| parser.table_element(&mut columns, &mut keys)))?;
+            self.parenthesized(|parser| parser.loose_list(|parser| parser.table_element(&mut columns, &mut keys)))?;
         }
         if keys.len() > 1 {
             return Err(invalid("A table has one primary key: write one of several columns as PRIMARY KEY (a, b)"));

@@ -6,6 +6,9 @@ use super::query::with_tables;
 use super::{Parser, Result, invalid, table_of, unsupported};
 use crate::{CommonTable, Delete, Expr, Insert, InsertSource, Select, Source, TableName, Update};
 
+/// In `SET (a, b) = (query)`.
+const MAX_ROW_COLUMNS: usize = 64;
+
 impl Parser<'_> {
     /// What follows `INSERT` or `MERGE`.
     pub(super) fn insert(&mut self, merge: bool, with: Vec<CommonTable>) -> Result<Insert> {
@@ -110,5 +113,3 @@ impl Parser<'_> {
         }
     }
 }
-
-const MAX_ROW_COLUMNS: usize = 64;

@@ -192,6 +192,15 @@ impl<'a> Parser<'a> {
         }
     }
 
+    /// A list that a `)` follows. H2 lets those of columns and of cells end in a comma.
+    fn loose_list<T>(&mut self, mut parse: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        let mut all = vec![parse(self)?];
+        while self.take(",") && !self.sees(")") {
+            all.push(parse(self)?);
+        }
+        Ok(all)
+    }
+
     fn parenthesized<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.expect("(")?;
         let inner = parse(self)?;
@@ -226,7 +235,7 @@ impl<'a> Parser<'a> {
 
     /// `(a, b)`.
     fn names(&mut self) -> Result<Vec<String>> {
-        self.parenthesized(|parser| parser.list(Self::name))
+        self.parenthesized(|parser| parser.loose_list(Self::name))
     }
 
     fn names_if_any(&mut self) -> Result<Vec<String>> {

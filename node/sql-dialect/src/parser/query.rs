@@ -14,10 +14,6 @@ fn body_of(query: Box<Query>) -> Body {
     if plain { query.body } else { Body::Nested(query) }
 }
 
-fn combined(first: Box<Query>, rest: Vec<(SetOperator, Body)>) -> Box<Query> {
-    if rest.is_empty() { first } else { Box::new(Body::Set(Box::new(body_of(first)), rest).into()) }
-}
-
 impl Parser<'_> {
     pub(super) fn sees_query(&self) -> bool {
         self.peek().is_any(&["SELECT", "WITH", "VALUES"])
@@ -66,35 +62,25 @@ impl Parser<'_> {
         })
     }
 
-    /// `INTERSECT` binds more tightly than the other set operators, as the standard has it.
-    fn rest_of_query(&mut self, first: Box<Query>, parenthesized: bool) -> Result<Box<Query>> {
-        let start = self.at;
-        let first = self.intersections(first)?;
+    /// As in H2, and not as in the standard, `INTERSECT` binds no more tightly than the other set operators.
+    fn rest_of_query(&mut self, mut query: Box<Query>, parenthesized: bool) -> Result<Box<Query>> {
         let mut rest = Vec::new();
-        while self.peek().is_any(&["UNION", "EXCEPT", "MINUS"]) {
-            let (union, all) = (self.next().is("UNION"), self.all());
-            let operator = if union { SetOperator::Union { all } } else { SetOperator::Except { all } };
-            let term = self.query_term()?;
-            rest.push((operator, body_of(self.intersections(term)?)));
+        while self.peek().is_any(&["UNION", "INTERSECT", "EXCEPT", "MINUS"]) {
+            let (word, all) = (self.next().value(), !self.take("DISTINCT") && self.take("ALL"));
+            let operator = match word.as_str() {
+                "UNION" => SetOperator::Union { all },
+                "INTERSECT" => SetOperator::Intersect { all },
+                _ => SetOperator::Except { all },
+            };
+            rest.push((operator, body_of(self.query_term()?)));
         }
-        let mut query = combined(first, rest);
-        if parenthesized && self.at == start && self.peek().is_any(&["ORDER", "LIMIT", "OFFSET", "FETCH"]) {
+        if !rest.is_empty() {
+            query = Box::new(Body::Set(Box::new(body_of(query)), rest).into());
+        } else if parenthesized && self.peek().is_any(&["ORDER", "LIMIT", "OFFSET", "FETCH"]) {
             query = Box::new(body_of(query).into());
         }
         self.order_and_limit(&mut query)?;
         Ok(query)
-    }
-
-    fn intersections(&mut self, first: Box<Query>) -> Result<Box<Query>> {
-        let mut rest = Vec::new();
-        while self.take("INTERSECT") {
-            rest.push((SetOperator::Intersect { all: self.all() }, body_of(self.query_term()?)));
-        }
-        Ok(combined(first, rest))
-    }
-
-    fn all(&mut self) -> bool {
-        !self.take("DISTINCT") && self.take("ALL")
     }
 
     fn query_term(&mut self) -> Result<Box<Query>> {
@@ -113,7 +99,7 @@ impl Parser<'_> {
             if !parser.take_any(&["(", "ROW ("]) {
                 return Ok(vec![cell(parser)?]);
             }
-            let mut row = parser.list(cell)?;
+            let mut row = parser.loose_list(cell)?;
             row.shrink_to_fit();
             parser.expect(")").map(|()| row)
         })?;

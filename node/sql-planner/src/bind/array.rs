@@ -6,6 +6,9 @@ use firesteel_sql_rows::Datum;
 
 use crate::{MAX_EXPRESSIONS, Result};
 
+/// Elements that refer to each other take more once they stand alone.
+const MAX_BYTES: usize = 64 << 20;
+
 /// The arrays of primitives, each with the code and the size of its elements.
 const PRIMITIVES: [(u8, u8, usize); 7] = [
     (code::SHORT_ARRAY, code::SHORT, 2),
@@ -54,6 +57,3 @@ pub(super) fn elements(argument: &Datum<'_>) -> Result<Option<Vec<Datum<'static>
     };
     (0..count).map(element).collect::<Result<_>>().map(Some)
 }
-
-/// Elements that refer to each other take more once they stand alone.
-const MAX_BYTES: usize = 64 << 20;

@@ -10,7 +10,7 @@ use firesteel_sql_functions::{self as functions, error, literal};
 use firesteel_sql_rows::Datum;
 
 use super::Binder;
-use super::scope::Scope;
+use super::scope::{Meaning, Scope};
 use crate::Result;
 use crate::columns::case;
 use crate::rel::col;
@@ -22,8 +22,8 @@ impl<'a> Binder<'a> {
             ast::Expr::Literal(datum) => literal(datum),
             ast::Expr::Parameter(index) => literal(self.argument(*index)?),
             ast::Expr::Column { table, name } => match scope.resolve(table.as_ref(), name)? {
-                Ok(field) => Ok(col(&field.column)),
-                Err(aliased) => self.columns.copy(aliased),
+                Meaning::Field(field) => Ok(col(&field.column)),
+                Meaning::Alias(aliased) => self.columns.copy(aliased),
             },
             ast::Expr::Negate(inner) => {
                 let inner = self.expr(inner, scope)?;
@@ -77,7 +77,7 @@ impl<'a> Binder<'a> {
     /// What a result would tell of an expression that has been bound.
     pub(super) fn info(&self, expr: &ast::Expr, bound: &Expr, scope: &Scope<'_>) -> Result<ColumnInfo> {
         if let ast::Expr::Column { table, name } = expr
-            && let Ok(field) = scope.resolve(table.as_ref(), name)?
+            && let Meaning::Field(field) = scope.resolve(table.as_ref(), name)?
         {
             return Ok(field.info.clone());
         }
@@ -97,15 +97,25 @@ impl<'a> Binder<'a> {
             Arithmetic::Multiply => Operator::Multiply,
             Arithmetic::Divide => Operator::Divide,
             Arithmetic::Remainder => Operator::Modulo,
-            Arithmetic::Concatenate => {
-                self.expect_type(left, SqlType::Varchar.into());
-                self.expect_type(right, SqlType::Varchar.into());
-                Operator::StringConcat
-            }
+            Arithmetic::Concatenate => return self.concatenation(left, right, scope),
         };
         let mut both = self.peers(&[left, right], scope)?;
         let schema = self.columns.schema(&both)?;
         functions::arithmetic(both.remove(0), operator, both.remove(0), &schema)
+    }
+
+    fn concatenation<'e>(&mut self, mut left: &'e ast::Expr, right: &'e ast::Expr, scope: &Scope<'_>) -> Result<Expr> {
+        let mut parts = vec![right];
+        while let ast::Expr::Arithmetic(first, Arithmetic::Concatenate, last) = left {
+            parts.push(last);
+            left = first;
+        }
+        parts.push(left);
+        parts.reverse();
+        for part in &parts {
+            self.expect_type(part, SqlType::Varchar.into());
+        }
+        self.operands(&parts, scope).and_then(|parts| self.columns.concatenate(parts))
     }
 
     fn cast(&mut self, inner: &ast::Expr, ty: ColumnType, scope: &Scope<'_>) -> Result<Expr> {

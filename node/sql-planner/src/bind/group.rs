@@ -1,6 +1,6 @@
 //! `GROUP BY`, `HAVING` and aggregates.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::rc::Rc;
 
 use datafusion::common::Column;
@@ -82,7 +82,7 @@ impl Binder<'_> {
         let input = self.attach(rel, columns_in(exprs_of(&aggregates)), "an aggregate")?;
         let loose =
             fields.iter().filter(|field| loose.contains(&field.column)).map(|field| (&field.column, &field.info.name));
-        let loose: std::collections::BTreeMap<_, _> = loose.collect();
+        let loose: BTreeMap<_, _> = loose.collect();
         let constant = loose.into_iter().map(|(column, name)| self.constant_in_group(column, name, &mut aggregates));
         let constant = constant.collect::<Result<_>>()?;
         let groups = Op::Extend(Op::Aggregate { input, keys, aggregates }.build()?, constant).build()?;

@@ -6,8 +6,9 @@ use datafusion::arrow::datatypes::{Field as ArrowField, Schema};
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, Values};
 use firesteel_sql_api::ColumnInfo;
-use firesteel_sql_dialect::{self as ast, Body, Item, Query, Select};
+use firesteel_sql_dialect::{self as ast, Body, Item, Order, Query, Select};
 use firesteel_sql_functions::{self as functions, error};
+use firesteel_sql_rows::Datum;
 
 use super::scope::{Field, Scope};
 use super::source::one_row;
@@ -23,6 +24,25 @@ pub(super) struct Limits {
 
 /// More rows than there can be. DataFusion adds a limit to its offset, and takes room for that many rows of a sort.
 const ENDLESS: i64 = 1 << 40;
+
+/// As in H2, the order of a union may repeat an expression of its first select list, which then stands for that column.
+fn by_position(key: &Order, mut body: &Body, fields: &[Field]) -> Order {
+    while let Body::Set(first, _) = body {
+        body = first;
+    }
+    let is_clear = match &key.expr {
+        ast::Expr::Literal(_) | ast::Expr::Parameter(_) => true,
+        ast::Expr::Column { table: None, name } => fields.iter().any(|field| field.info.name == *name),
+        _ => false,
+    };
+    let (Body::Select(select), false) = (body, is_clear) else { return key.clone() };
+    let written =
+        select.items.iter().map_while(|item| if let Item::Expr { expr, .. } = item { Some(expr) } else { None });
+    match written.zip(1..).find(|(expr, _)| **expr == key.expr) {
+        Some((_, position)) => Order { expr: ast::Expr::Literal(Datum::Int(position)), ..*key },
+        None => key.clone(),
+    }
+}
 
 impl Binder<'_> {
     /// Its relation has just the columns of its fields, in their order.
@@ -50,25 +70,7 @@ impl Binder<'_> {
         if query.order_by.is_empty() && limits == Limits::default() {
             return Ok(rows);
         }
-        // As in H2, a key may be written as it is in the first select list.
-        let mut first = &query.body;
-        while let Body::Set(inner, _) = first {
-            first = inner;
-        }
-        let mut order = query.order_by.clone();
-        if let Body::Select(select) = first
-            && select.items.iter().all(|item| matches!(item, Item::Expr { .. }))
-        {
-            for key in
-                order.iter_mut().filter(|key| !matches!(key.expr, ast::Expr::Literal(_) | ast::Expr::Parameter(_)))
-            {
-                let is_label = matches!(&key.expr, ast::Expr::Column { table: None, name } if rows.fields.iter().any(|field| field.info.name == *name));
-                let same = |item: &Item| matches!(item, Item::Expr { expr, .. } if *expr == key.expr);
-                if let Some((_, position)) = select.items.iter().zip(1..).find(|(item, _)| !is_label && same(item)) {
-                    key.expr = ast::Expr::Literal(firesteel_sql_rows::Datum::Int(position));
-                }
-            }
-        }
+        let order: Vec<_> = query.order_by.iter().map(|key| by_position(key, &query.body, &rows.fields)).collect();
         self.select_from(rows, &Select { items: vec![Item::All(None)], ..Select::default() }, &order, limits, outer)
     }
 

@@ -48,6 +48,11 @@ pub(super) fn find(fields: &[Field], table: Option<&TableName>, name: &str) -> R
     }
 }
 
+pub(crate) enum Meaning<'a> {
+    Field(&'a Field),
+    Alias(&'a Expr),
+}
+
 #[derive(Default)]
 pub(crate) struct Scope<'a> {
     pub fields: &'a [Field],
@@ -70,14 +75,14 @@ impl<'a> Scope<'a> {
     }
 
     /// A column of its own comes before an alias, and that before a column of the queries around it.
-    pub fn resolve(&self, table: Option<&TableName>, name: &str) -> Result<std::result::Result<&Field, &Expr>> {
+    pub fn resolve(&self, table: Option<&TableName>, name: &str) -> Result<Meaning<'_>> {
         for (level, scope) in self.all().enumerate() {
             if let Some(at) = find(scope.fields, table, name)? {
-                return Ok(Ok(&scope.fields[at]));
+                return Ok(Meaning::Field(&scope.fields[at]));
             }
             let mut aliases = scope.aliases.get().filter(|_| level == 0 && table.is_none()).into_iter().flatten();
             if let Some((_, expr)) = aliases.find(|(alias, _)| alias == name) {
-                return Ok(Err(expr));
+                return Ok(Meaning::Alias(expr));
             }
         }
         Err(self.not_found(table, name))

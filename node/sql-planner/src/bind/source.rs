@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use datafusion::catalog::{TableFunctionArgs, TableProvider};
-use datafusion::common::{DFSchema, TableReference};
+use datafusion::common::{DFSchema, ScalarValue, TableReference};
 use datafusion::datasource::provider_as_source;
 use datafusion::functions_table::generate_series;
 use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, LogicalPlanBuilder, lit};
@@ -139,8 +139,7 @@ impl Binder<'_> {
         if !(2..=3).contains(&numbers.len()) || numbers.get(2) == Some(&Some(0)) {
             return Err(invalid("SYSTEM_RANGE takes a first and a last number, and perhaps a step that is not 0"));
         }
-        let numbers: Vec<_> =
-            numbers.into_iter().map(|number| lit(datafusion::common::ScalarValue::Int64(number))).collect();
+        let numbers: Vec<_> = numbers.into_iter().map(|number| lit(ScalarValue::Int64(number))).collect();
         let provider = generate_series()
             .create_table_provider_with_args(TableFunctionArgs::new(&numbers, self.state))
             .map_err(error)?;

@@ -22,14 +22,13 @@ pub(super) fn count_rows() -> Expr {
     count(lit(1_i64))
 }
 
-/// A relation that has rows if this one has, and takes less work.
+/// A relation without columns that has rows if this one has, and takes less work.
 fn for_existence(mut rel: &Rc<Rel>) -> Result<Rc<Rel>> {
     loop {
         rel = match &rel.op {
             Op::Project(input, _) | Op::Extend(input, _) | Op::Window(input, _) => input,
             Op::Slice { input, skip: 0, fetch: None | Some(1..), .. } => input,
             Op::Aggregate { input, keys, .. } if !keys.is_empty() => input,
-            // The projection keeps its columns from being seen twice.
             _ if rel.free.is_empty() => {
                 let input = Op::Slice { input: rel.clone(), order: Vec::new(), skip: 0, fetch: Some(1) }.build()?;
                 return Op::Project(input, Vec::new()).build();
@@ -92,6 +91,7 @@ impl Binder<'_> {
         };
         // A condition in CASE may be a part of a key of GROUP BY, which is found by being bound alike.
         let key = ast::Expr::And(vec![expr.clone()]);
+        self.columns.spend(scope.subqueries.borrow().len())?;
         if let Some((_, known)) = scope.subqueries.borrow().iter().find(|(written, _)| *written == key) {
             return Ok(known.clone());
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field as ArrowField, Schema};
+use datafusion::common::Column;
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::logical_expr::{LogicalPlan, RecursiveQuery};
 use firesteel_sql_api::{ErrorKind, SqlType};
@@ -14,7 +15,7 @@ use super::source::{name_columns, scan};
 use super::{Binder, Bound};
 use crate::Result;
 use crate::lower::lower;
-use crate::rel::Rel;
+use crate::rel::{Rel, col};
 
 /// How often the types of a recursive query may widen before they must have settled.
 const MAX_WIDENINGS: usize = 4;
@@ -126,8 +127,8 @@ impl Binder<'_> {
 
     /// The names of `like`, for the columns of `rel`.
     fn fields_of(&self, like: &Bound, rel: &Rel) -> Result<Vec<Field>> {
-        let field = |(field, column): (&Field, &datafusion::common::Column)| {
-            Ok(Field::new(column.clone(), self.computed(field.info.name.clone(), &crate::rel::col(column))?))
+        let field = |(field, column): (&Field, &Column)| {
+            Ok(Field::new(column.clone(), self.computed(field.info.name.clone(), &col(column))?))
         };
         like.fields.iter().zip(&rel.columns).map(field).collect()
     }

@@ -41,7 +41,9 @@ fn long_queries_run() {
     check(&format!("SELECT count(*) FROM city WHERE id IN ({}) => 3", repeated(5000, ",", |n| n.to_string())));
     check(&format!("SELECT count(*) FROM city WHERE {} => 3", repeated(500, " OR ", |n| format!("id = {n}"))));
     check(&format!("SELECT count(*) FROM ({}) => 200", repeated(200, " UNION ", |n| format!("SELECT {n}"))));
-    check(&format!("SELECT {} FROM city WHERE id = 1 => 280", repeated(280, " + ", |_| "id".to_owned())));
+    check(&format!("SELECT {} FROM city WHERE id = 1 => 40", repeated(40, " + ", |_| "id".to_owned())));
+    let digits = |separator| repeated(280, separator, |n| n.to_string());
+    check(&format!("SELECT id || {} FROM city WHERE id = 1 => 1{}", digits(" || "), digits("")));
     check(&format!("SELECT {}id{} FROM city WHERE id = 1 => 1", "(SELECT ".repeat(25), ")".repeat(25)));
 }
 

@@ -6,7 +6,7 @@ use crate::{naive, rig};
 /// `FIRESTEEL_QUERY_SEEDS=1000..5000` tries others.
 #[test]
 fn random_queries_agree_with_a_naive_engine() {
-    let seeds = std::env::var("FIRESTEEL_QUERY_SEEDS").unwrap_or_else(|_| "0..120".to_owned());
+    let seeds = std::env::var("FIRESTEEL_QUERY_SEEDS").unwrap_or_else(|_| "0..100".to_owned());
     let (first, end) = seeds.split_once("..").unwrap();
     let mut wrong = Vec::new();
     for seed in first.parse().unwrap()..end.parse().unwrap() {

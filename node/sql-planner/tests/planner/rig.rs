@@ -35,7 +35,7 @@ pub const TABLES: [(&str, &str, &str); 7] = [
     ("E", "a INT, b INT", ""),
 ];
 
-/// As large as that of the threads that plan in a node.
+/// A quarter of that of the threads that plan in a node.
 const STACK_BYTES: usize = 16 << 20;
 
 static STATE: LazyLock<SessionState> = LazyLock::new(|| {
