@@ -58,6 +58,7 @@ mod serve;
 mod service;
 mod shard;
 mod stats;
+mod steady;
 mod table;
 #[cfg(test)]
 mod tests;

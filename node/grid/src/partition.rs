@@ -1,6 +1,7 @@
 //! This node's part in one partition: its replica, and when that may serve.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use firesteel_metadata::{Assignment, Epoch, Goal, NodeId, Reassignment};
@@ -13,6 +14,7 @@ use crate::barrier::Outgoing;
 use crate::change::{Change, Verdict};
 use crate::node::Node;
 use crate::shard::Shard;
+use crate::steady::Steady;
 use crate::tx::Stage;
 use crate::wire::{Address, Frame, Reply};
 use crate::{Moment, Obstacle};
@@ -32,14 +34,17 @@ pub(crate) struct Partition {
     restarted: Epoch,
     clock: Timestamp,
     /// This node has asked to be taken out of the in-sync set in this epoch, so another may be promoted at any time.
-    pub forfeited: bool,
+    forfeited: bool,
     pub known_damaged: bool,
     /// The disk had no room for what would bring this copy up to date.
     pub starved: bool,
+    steady: Arc<Steady>,
+    /// Whether `steady` may hold it.
+    is_steady: bool,
 }
 
 impl Partition {
-    pub fn new(me: NodeId, address: Address, shard: Shard) -> Self {
+    pub fn new(me: NodeId, address: Address, shard: Shard, steady: Arc<Steady>) -> Self {
         let now = Instant::now();
         Self {
             replica: Replica::new(me, shard),
@@ -51,6 +56,8 @@ impl Partition {
             forfeited: false,
             known_damaged: false,
             starved: false,
+            steady,
+            is_steady: false,
         }
     }
 
@@ -76,6 +83,7 @@ impl Partition {
     /// Has the replica do something, and carries out what it asks for.
     #[inline]
     pub fn act<R>(&mut self, node: &Node, action: impl FnOnce(&mut Replica<Shard>, &mut Effects) -> R) -> R {
+        self.unsteady();
         let held = self.replica.content().is_persistent().then(Vec::new);
         let mut effects = Effects { node, address: self.address, held, proposal: None, ends_a_copy: false };
         let result = action(&mut self.replica, &mut effects);
@@ -98,6 +106,22 @@ impl Partition {
         }
         self.spread_news(node);
         result
+    }
+
+    #[inline]
+    fn unsteady(&mut self) {
+        if std::mem::take(&mut self.is_steady) {
+            self.steady.remove(self.address.partition);
+        }
+    }
+
+    pub fn forfeit(&mut self) {
+        self.unsteady();
+        self.forfeited = true;
+    }
+
+    pub fn is_forfeited(&self) -> bool {
+        self.forfeited
     }
 
     /// Wakes those who wait for a lock that has passed to them, and for events.
@@ -205,6 +229,16 @@ impl Partition {
     pub fn demand_read_all(&mut self, node: &Node, now: Instant) -> Result<(), Obstacle> {
         self.demand_read(node, now)?;
         if self.replica.content().locks.has_overdue(now) { Err(Obstacle::Committing) } else { Ok(()) }
+    }
+
+    /// As [`Self::demand_read_all`], and notes that until something happens here, only the leases need checking.
+    pub fn vouch(&mut self, node: &Node, now: Instant) -> bool {
+        let is_current = self.demand_read_all(node, now).is_ok();
+        if is_current && self.replica.content().locks.unsettled().next().is_none() {
+            self.is_steady = true;
+            self.steady.add(self.address.partition, self.replica.backups());
+        }
+        is_current
     }
 
     /// What a read finds, or None if it has to be ordered like a write: the entry has expired, and an uncommitted

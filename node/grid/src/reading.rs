@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use firesteel_metadata::{ExpiryPolicy, NodeId, PartitionId};
-use firesteel_replication::{Content, RequestId};
+use firesteel_replication::RequestId;
 use firesteel_storage::{Entry, LogPosition, Snapshot, Timestamp};
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -38,17 +38,8 @@ pub struct Estimate {
 impl Cache {
     /// The partitions by their primaries. Those that have none go to this node.
     pub fn sites(&self, wanted: &PartitionSet) -> Vec<(NodeId, PartitionSet)> {
-        let view = self.node.view.load();
-        let table = view.metadata.tables.get(&self.open.table.id);
-        let mut sites: Vec<(NodeId, PartitionSet)> = Vec::new();
-        for id in wanted.iter() {
-            let node = table.and_then(|table| table.assignment(id).primary).unwrap_or(self.node.id);
-            match sites.iter_mut().find(|site| site.0 == node) {
-                Some(site) => site.1.insert(id),
-                None => sites.push((node, [id].into_iter().collect())),
-            }
-        }
-        sites
+        let sites = self.open.table.sites.load();
+        sites.iter().map(|(node, led)| (*node, *led & *wanted)).filter(|(_, share)| !share.is_empty()).collect()
     }
 
     /// The partitions of which this node is the primary.
@@ -87,15 +78,16 @@ impl Cache {
     pub async fn vouch(&self, wanted: &PartitionSet) -> Result<PartitionSet, Error> {
         let (node, table) = (&*self.node, &self.open.table);
         self.open.check(node, false)?;
-        let (now, mut vouched, mut followed) = (Moment::now(), PartitionSet::default(), BTreeMap::new());
-        for id in wanted.iter() {
+        let (now, mut followed) = (Moment::now().instant, BTreeMap::new());
+        let mut vouched = table.steady.at(node, now) & *wanted;
+        for id in (*wanted - vouched).iter() {
             let mut partition = table.lock(id);
             let primary = partition.replica.assignment().primary;
             match primary {
                 Some(primary) if primary != node.id && partition.is_whole(node) => {
                     followed.entry(primary).or_insert_with(PartitionSet::default).insert(id);
                 }
-                _ if partition.demand_read_all(node, now.instant).is_ok() => vouched.insert(id),
+                _ if partition.vouch(node, now) => vouched.insert(id),
                 _ => {}
             }
         }
@@ -181,7 +173,7 @@ pub(crate) fn vouch_for(node: &Node, table: &LocalTable, backup: NodeId, asked: 
 
 impl Partition {
     fn is_whole(&self, node: &Node) -> bool {
-        self.replica.assignment().in_sync.contains(&node.id) && !self.forfeited && !self.replica.content().is_damaged()
+        self.replica.assignment().in_sync.contains(&node.id) && self.is_sound()
     }
 }
 
@@ -212,7 +204,7 @@ impl Reading {
         self.cache.open.check(&self.cache.node, false)?;
         if chunk.is_empty() && !self.wanted.is_empty() {
             let scan = self.elsewhere.insert(Scan::of(self.cache.clone(), std::mem::take(&mut self.wanted)));
-            scan.limit_bytes(CHUNK_BYTES * 4);
+            scan.limit_bytes(CHUNK_BYTES * 16);
         }
         if let Some(scan) = self.elsewhere.as_mut().filter(|_| chunk.is_empty()) {
             chunk = scan.next_page(CHUNK_ENTRIES).await?.entries;

@@ -55,13 +55,13 @@ impl<'a> Inspection<'a> {
         if assignment.in_sync.contains(&node.id) {
             let stuck = self.is_stuck && shard.is_persistent() && assignment.in_sync.len() > 1;
             // As in a handover, the next primary would know nothing of the leases that this node granted.
-            if (fault.is_some() || stuck) && !partition.forfeited && !partition.awaits_old_lease(node, now) {
+            if (fault.is_some() || stuck) && !partition.is_forfeited() && !partition.awaits_old_lease(node, now) {
                 let at = PartitionAt { table: address.table, partition: address.partition, epoch: assignment.epoch };
                 self.forfeits.push((
                     at,
                     shard.mark().filter(|mark| mark.born == assignment.born).and_then(|mark| mark.position),
                 ));
-                partition.forfeited = true;
+                partition.forfeit();
             }
         } else if partition.replica.is_absent() && assignment.eligible.is_empty() {
             let is_owner = || {

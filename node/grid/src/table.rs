@@ -3,16 +3,19 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 
+use arc_swap::ArcSwap;
 use firesteel_metadata::{Assignment, Epoch, NodeId, PartitionId, Table, TableId};
 use firesteel_replication::Content;
 use firesteel_storage::{Backing, Disk, Region, SlotName};
 use parking_lot::{Mutex, MutexGuard};
 
+use crate::PartitionSet;
 use crate::condition::Strain;
 use crate::node::Node;
 use crate::partition::Partition;
 use crate::refill::Piece;
 use crate::shard::Shard;
+use crate::steady::Steady;
 use crate::wire::Address;
 
 pub(crate) struct LocalTable {
@@ -22,6 +25,9 @@ pub(crate) struct LocalTable {
     pub has_lost: AtomicBool,
     /// The region's strain when last looked at, counted from 1.
     last_strain: AtomicU8,
+    pub steady: Arc<Steady>,
+    /// The partitions by their primaries, with those that have none under this node.
+    pub sites: ArcSwap<Vec<(NodeId, PartitionSet)>>,
     partitions: Box<[Mutex<Partition>]>,
 }
 
@@ -32,13 +38,15 @@ impl LocalTable {
         // A node learns of a table whose region it lacks only while it is marked down, and is not admitted again.
         let region = node.config.regions.iter().find(|region| region.name() == &*table.region).cloned();
         let region = region.unwrap_or_else(|| Region::new(&table.region, 0, Backing::Refuse));
+        let steady = Arc::<Steady>::default();
         let open = |partition: PartitionId| {
             let slot = SlotName { table: id.0, partition: partition.into() };
             let shard = Shard::open(&region, slot, node.keyspaces.clone(), node.board.clone());
-            Mutex::new(Partition::new(node.id, Address { table: id, partition }, shard))
+            Mutex::new(Partition::new(node.id, Address { table: id, partition }, shard, steady.clone()))
         };
         let partitions = PartitionId::all().map(open).collect();
-        Self { id, region, has_lost: AtomicBool::new(false), last_strain: AtomicU8::new(0), partitions }
+        let sites = ArcSwap::from_pointee(sites_of(node, table));
+        Self { id, region, has_lost: AtomicBool::new(false), last_strain: AtomicU8::new(0), steady, sites, partitions }
     }
 
     #[inline]
@@ -105,6 +113,7 @@ impl LocalTable {
                 self.lock(id).configure(node, assignment, leases_end, new.restarted);
             }
         }
+        self.sites.store(Arc::new(sites_of(node, new)));
         self.has_lost.store(new.lost > 0, Ordering::Relaxed);
     }
 
@@ -119,4 +128,10 @@ impl LocalTable {
             });
         }
     }
+}
+
+fn sites_of(node: &Node, table: &Table) -> Vec<(NodeId, PartitionSet)> {
+    let mut sites = std::collections::BTreeMap::<NodeId, PartitionSet>::new();
+    table.assignments().for_each(|(id, it)| sites.entry(it.primary.unwrap_or(node.id)).or_default().insert(id));
+    sites.into_iter().collect()
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use datafusion::error::Result;
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::stream::{RecordBatchReceiverStream, RecordBatchStreamAdapter};
@@ -21,7 +22,10 @@ use tracing::debug;
 use crate::lineage::Plan;
 use crate::operator::{plain_operator, properties};
 use crate::site::{JoinKeys, Query, Site};
-use crate::{codec, remote, threads};
+use crate::{broadcast, codec, pace, remote, threads};
+
+/// A fragment whose broadcasts turn out larger than this stays where it is.
+const MAX_BROADCAST_BYTES: usize = 32 << 20;
 
 /// How a node divides its share.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -53,7 +57,7 @@ impl Share {
             let (share, slices) = (self.clone(), slices.clone());
             let runs = stream::iter(std::iter::from_fn(move || slices.lock().pop())).map(move |slice| {
                 let context = share.query.context_over(slice, share.keys.clone());
-                reset_plan_states(share.fragment.clone())?.execute(0, context)
+                pace::apply(reset_plan_states(share.fragment.clone())?)?.execute(0, context)
             });
             Box::pin(RecordBatchStreamAdapter::new(schema.clone(), runs.try_flatten())) as SendableRecordBatchStream
         };
@@ -67,7 +71,7 @@ impl Share {
             if let Some(plan) = encoded
                 && let Some(batches) = remote::open(&self, node, plan).await.map_err(external)?
             {
-                return Result::Ok(batches);
+                return Ok(batches);
             }
             self.query.shared.taken_back.fetch_add(1, Relaxed);
             Ok::<_, datafusion::error::DataFusionError>(self.run_here())
@@ -109,19 +113,22 @@ impl GatherExec {
         Self { properties: properties(fragment.equivalence_properties().clone()), fragment, table, partitions, slicing }
     }
 
-    fn start(&self, site: &Site) -> Result<SendableRecordBatchStream> {
+    async fn start(self, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let (site, held) = (Site::of(&context)?, MemoryConsumer::new("broadcast").register(context.memory_pool()));
+        let fragment = broadcast::resolve(self.fragment, &context, &held).await?;
         let (shared, keys) = (&site.query.shared, site.keys.lock().clone());
         let sites = shared.indexes.cache(&self.table).map_err(external)?.sites(&(self.partitions & site.partitions));
         let is_here = |node: NodeId| node == shared.grid.cluster().node_id();
-        let encode =
-            || codec::encode(&self.fragment).inspect_err(|error| debug!(%error, "a fragment cannot travel")).ok();
-        let encoded = if sites.iter().all(|(node, _)| is_here(*node)) { None } else { encode() };
+        let stays = held.size() > MAX_BROADCAST_BYTES || sites.iter().all(|(node, _)| is_here(*node));
+        let encoded = (!stays).then(|| codec::encode(&fragment));
+        let encoded = encoded.and_then(|it| it.inspect_err(|error| debug!(%error, "a fragment cannot travel")).ok());
         let run = |(node, partitions)| {
-            let (query, fragment) = (site.query.clone(), self.fragment.clone());
+            let (query, fragment) = (site.query.clone(), fragment.clone());
             let share = Share { query, fragment, partitions, slicing: self.slicing, keys: keys.clone() };
             if is_here(node) { share.run_here() } else { share.run_on(node, encoded.clone()) }
         };
-        Ok(merge(&self.fragment, sites.into_iter().map(run).collect()))
+        let batches = merge(&fragment, sites.into_iter().map(run).collect());
+        Ok(Box::pin(RecordBatchStreamAdapter::new(fragment.schema(), batches.inspect(move |_| _ = &held))))
     }
 }
 
@@ -143,9 +150,8 @@ impl ExecutionPlan for GatherExec {
     }
 
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (gather, site) = (self.clone(), Site::of(&context)?);
         // Not before it is first polled, by when the joins above it have their keys.
-        let started = stream::once(async move { gather.start(&site) });
+        let started = stream::once(self.clone().start(context));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), started.try_flatten())))
     }
 }

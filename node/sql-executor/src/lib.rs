@@ -6,14 +6,15 @@
 //! - `narrow` lets a join tell the scan on its larger side which keys the smaller side has, and `top` lets a sort with a
 //!   limit ask its scan for an index's order.
 //! - `spread` finds the largest parts of the plan whose result over all partitions is the union of their results over
-//!   any division of the partitions. Each becomes a *fragment*.
+//!   any division of the partitions. Each becomes a *fragment*, which may carry the small side of a join (`broadcast`).
 //! - `gather` divides the partitions by their primaries, and has each node run the fragment over its own (`remote`,
 //!   `host`). A node that cannot is done without: its share runs here, and reads its entries over the links.
 //!
 //! Every partition is thus read by exactly one run of each scan, whatever the nodes believe about who holds it.
 //!
-//! All of this runs on `threads` of its own, within the quotas of `memory`, and what does not fit goes to `spill`.
+//! All of this runs on `threads` of its own, in turns (`pace`), within the quotas of `memory`, and what does not fit goes to `spill`.
 
+mod broadcast;
 mod codec;
 mod conditions;
 mod gather;
@@ -22,6 +23,7 @@ mod lineage;
 mod memory;
 mod narrow;
 mod operator;
+mod pace;
 mod remote;
 mod rows;
 mod running;
@@ -48,7 +50,7 @@ use datafusion::prelude::SessionConfig;
 use firesteel_grid::{Grid, PartitionSet, ServiceName};
 use firesteel_sql_api::{ColumnType, Error, Scope};
 use firesteel_sql_functions::error;
-use firesteel_sql_index::{Indexes, grid_error};
+use firesteel_sql_index::Indexes;
 use firesteel_sql_rows::{Datum, Table};
 use futures::future::BoxFuture;
 pub use memory::Reservation;
@@ -178,7 +180,7 @@ impl Executor {
     pub async fn run(&self, state: SessionState, plan: LogicalPlan, scope: &Scope) -> Result<Batches, Error> {
         let (query, plan) = self.prepare(state, &plan, scope).await?;
         let (memory, context) = (query.memory.clone(), query.context_over(query.scope, Default::default()));
-        Ok(Batches::start(memory, move || execute_stream(plan, context)))
+        Ok(Batches::start(memory, move || execute_stream(pace::apply(plan)?, context)))
     }
 
     pub async fn explain(&self, state: SessionState, plan: LogicalPlan, scope: &Scope) -> Result<String, Error> {
@@ -196,7 +198,7 @@ impl Executor {
         let tables = tables_of(plan).map_err(error)?;
         let scope = match scope {
             Scope::All => PartitionSet::all(),
-            Scope::Partitions(numbers) => PartitionSet::of_numbers(numbers).map_err(grid_error)?,
+            Scope::Partitions(numbers) => PartitionSet::of_numbers(numbers)?,
             Scope::Local => match tables.iter().find(|table| !table.replicated) {
                 Some(table) => shared.indexes.cache(table)?.led_here(),
                 None => PartitionSet::all(),

@@ -16,19 +16,25 @@ use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use firesteel_grid::PartitionSet;
 use firesteel_sql_rows::Table;
 
+use crate::broadcast::BroadcastExec;
 use crate::gather::{GatherExec, Slicing};
 use crate::lineage::{
     Plan, column_index, is_driven_by, is_row_by_row, join_of, source_of, whole_aggregate, with_child,
 };
+use crate::narrow::JoinKeysExec;
 use crate::scan::ScanExec;
 
 /// A fragment that reads fewer rows than this is not worth a second thread.
 const PARALLEL_ROWS: u64 = 20_000;
 /// A join or an aggregate within partitions takes about this many rows at a time, so that it holds little.
 const SLICE_ROWS: u64 = 50_000;
+/// The small side of a join is sent to the other if it has at most so many rows, and the other so many times more.
+const BROADCAST_ROWS: u64 = 50_000;
+const BROADCAST_GAIN: u64 = 4;
 
 #[derive(Clone)]
 enum Spread {
@@ -62,6 +68,10 @@ pub fn distribute(plan: Plan) -> Result<Plan> {
 
 fn gathered(plan: Plan, spread: &Spread) -> Plan {
     let Spread::Split(split) = spread else { return plan };
+    // Its join is not in the fragment, and needs the keys of all partitions.
+    if let Some(keys) = plan.downcast_ref::<JoinKeysExec>() {
+        return Arc::new(JoinKeysExec::new(gathered(keys.input.clone(), spread), keys.spec));
+    }
     // Each slice goes through the replicated tables and the indexes anew.
     let is_cheap = split.accumulates && !split.selective;
     let slices = if is_cheap { split.scanned / SLICE_ROWS.max(split.replicated * 8) } else { 1 };
@@ -78,7 +88,11 @@ fn place(plan: Plan) -> Result<(Plan, Spread)> {
         return Ok((plan, spread));
     }
     let placed = plan.children().into_iter().cloned().map(place).collect::<Result<Vec<_>>>()?;
-    let (children, spreads): (Vec<Plan>, Vec<Spread>) = placed.into_iter().unzip();
+    let (mut children, mut spreads): (Vec<Plan>, Vec<Spread>) = placed.into_iter().unzip();
+    if let Some(rows) = rows_to_broadcast(&plan, &spreads)? {
+        children[0] = Arc::new(BroadcastExec::new(gathered(children[0].clone(), &spreads[0])));
+        spreads[0] = Spread::Anywhere(rows);
+    }
     match (of_operator(&plan, &spreads)?, plan.fetch(), &spreads[..]) {
         (spread @ (Spread::Split(_) | Spread::Anywhere(_)), None, _) => {
             return Ok((replace_children_if_necessary(plan, children)?, spread));
@@ -96,6 +110,21 @@ fn place(plan: Plan) -> Result<(Plan, Spread)> {
     }
     let children = children.into_iter().zip(&spreads).map(|(child, spread)| gathered(child, spread)).collect();
     Ok((replace_children_if_necessary(plan, children)?, Spread::Once))
+}
+
+/// About how many rows the left side of a join has, if it is worth sending them to the right side's nodes, and the join
+/// could not run there otherwise.
+fn rows_to_broadcast(plan: &Plan, children: &[Spread]) -> Result<Option<u64>> {
+    let [Spread::Once | Spread::Split(_), right @ Spread::Split(Split { scanned, .. })] = children else {
+        return Ok(None);
+    };
+    let is_split = |children: &[Spread]| of_operator(plan, children).map(|spread| matches!(spread, Spread::Split(_)));
+    if is_split(children)? || !is_split(&[Spread::Anywhere(0), right.clone()])? {
+        return Ok(None);
+    }
+    let statistics = StatisticsContext::new().compute(&**plan.children()[0], &StatisticsArgs::new())?;
+    let rows = statistics.num_rows.get_value().map(|rows| *rows as u64);
+    Ok(rows.filter(|rows| *rows <= BROADCAST_ROWS.min(scanned / BROADCAST_GAIN)))
 }
 
 fn of_scan(scan: &ScanExec) -> Spread {

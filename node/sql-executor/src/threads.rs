@@ -31,6 +31,8 @@ static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
             IS_OURS.set(true);
             give_way();
         })
+        // A task runs for milliseconds at a time, and timers are looked at only so many tasks apart.
+        .event_interval(2)
         .enable_time()
         .build()
 });

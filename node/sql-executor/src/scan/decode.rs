@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use firesteel_grid::{Entry, Grid};
 use firesteel_sql_api::{ColumnType, Error};
 use firesteel_sql_functions::{ColumnBuilder, error};
-use firesteel_sql_index::{Condition, grid_error};
+use firesteel_sql_index::Condition;
 use firesteel_sql_rows::{ReadError, RowReader, Table};
 
 use crate::conditions;
@@ -57,7 +57,7 @@ impl Decoder {
             rows += usize::from(match self.push(entry) {
                 Ok(is_row) => is_row,
                 Err(ReadError::UnknownSchema { .. }) => {
-                    self.grid.cluster().catch_up().await.map_err(|cause| grid_error(cause.into()))?;
+                    self.grid.cluster().catch_up().await.map_err(firesteel_grid::Error::from)?;
                     self.reader.learn(&self.grid.metadata());
                     self.push(entry)?
                 }

@@ -152,7 +152,7 @@ async fn a_sort_and_an_aggregate_spill_and_a_join_names_its_quota() {
     assert!(sorted.len() == 10_000 && sorted.is_sorted());
     let spilled = nodes[0].metric("spilled_bytes_total", None);
     assert!(spilled > 5 << 20, "{spilled}");
-    assert_eq!(client.sql(&format!("SELECT COUNT(DISTINCT wide) FROM {wide}")).await, "10000");
+    assert_eq!(client.sql(&format!("SELECT COUNT(*) FROM (SELECT DISTINCT wide FROM {wide})")).await, "10000");
     let join = format!("SELECT COUNT(*) FROM {wide} a JOIN {wide} b ON a.wide = b.wide");
     assert_says(&client.error(&join).await, "--sql-query-memory");
     eventually("all is freed", async || nodes[0].metric("memory_bytes", None) == 0).await;
