@@ -5,11 +5,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use firesteel_binary::{code, write_wrapped};
 use firesteel_metadata::Metadata;
-use firesteel_sql_api::{ColumnType, Error};
+use firesteel_sql_api::{ColumnType, Error, SqlType};
 use firesteel_sql_dialect::Expr;
 use firesteel_sql_rows::Datum;
 use foldhash::HashMap;
 use parking_lot::Mutex;
+
+use crate::call::Call;
 
 /// A session that has sent more days than this forgets them, and begins again.
 const MAX_DAYS: usize = 4096;
@@ -20,24 +22,42 @@ const MAX_DAYS: usize = 4096;
 pub(crate) struct Days(Mutex<HashMap<i32, i64>>);
 
 impl Days {
-    pub fn decode(&self, arguments: &[Bytes], metadata: &Metadata) -> Result<Vec<Datum<'static>>, Error> {
-        let mut decoded = Vec::with_capacity(arguments.len());
-        for (index, argument) in arguments.iter().enumerate() {
-            let datum = Datum::argument(argument, metadata)
-                .map_err(|error| error.kind.says(format!("Invalid argument {}: {error}", index + 1)))?;
-            if let Datum::Date(date) = &datum
-                && let Some(instant) = date.sent()
-            {
-                let mut days = self.0.lock();
-                if days.len() == MAX_DAYS && !days.contains_key(&date.day()) {
+    /// Clients send timestamps in the same form as dates, so it goes by what each parameter stands for. The statement's
+    /// binding keeps that, and only the first date that is sent for it has to wait for the planner.
+    pub async fn note(&self, call: &Arc<Call>) -> Result<(), Error> {
+        if call.bound.parameters.get().is_none() {
+            let types = call.aside(|call| async move { Ok(call.parameter_types()) }).await?;
+            call.bound.parameters.get_or_init(|| types);
+        }
+        let mut days = self.0.lock();
+        for (argument, ty) in call.arguments.iter().zip(call.bound.parameters.get().into_iter().flatten()) {
+            let Some((day, instant)) = sent_day(argument) else { continue };
+            let is_known = days.contains_key(&day);
+            if *ty == SqlType::Date || (*ty == SqlType::Other && !is_known) {
+                if days.len() == MAX_DAYS && !is_known {
                     days.clear();
                 }
-                days.insert(date.day(), instant);
+                days.insert(day, instant);
             }
-            decoded.push(datum.into_owned());
         }
-        Ok(decoded)
+        Ok(())
     }
+}
+
+/// The day that an argument may mean, and the instant as which it came.
+pub(crate) fn sent_day(argument: &Datum) -> Option<(i32, i64)> {
+    let Datum::Date(date) = argument else { return None };
+    Some((date.day(), date.sent()?))
+}
+
+pub(crate) fn decode(arguments: &[Bytes], metadata: &Metadata) -> Result<Vec<Datum<'static>>, Error> {
+    let mut decoded = Vec::with_capacity(arguments.len());
+    for (index, argument) in arguments.iter().enumerate() {
+        let datum = Datum::argument(argument, metadata)
+            .map_err(|error| error.kind.says(format!("Invalid argument {}: {error}", index + 1)))?;
+        decoded.push(datum.into_owned());
+    }
+    Ok(decoded)
 }
 
 /// How the cells of a result are written.

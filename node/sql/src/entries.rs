@@ -13,7 +13,7 @@ use firesteel_sql_index::{Condition, Lookup, Test};
 use firesteel_sql_rows::{Catalog, Datum, KEY, KEY_BYTES, Table, VAL, VALUE_BYTES};
 
 use crate::call::{Call, Terms};
-use crate::cells::Form;
+use crate::cells::{Form, decode};
 use crate::cursor::Listed;
 use crate::prepared::Source;
 use crate::session::{Connection, only};
@@ -36,10 +36,8 @@ pub(crate) async fn by_clause(session: Connection, query: EntryQuery) -> Result<
         return Err(ErrorKind::Unsupported.says(format!("{forms}, and they must read the table {}", table.name)));
     };
     let text = format!("SELECT {} {rest}", items(&name));
-    let (arguments, terms) = (
-        session.days.decode(&query.arguments, &session.node.grid.metadata())?,
-        session.terms(query.scope, query.timeout),
-    );
+    let (arguments, terms) =
+        (decode(&query.arguments, &session.node.grid.metadata())?, session.terms(query.scope, query.timeout));
     run(&session, &table, &text, arguments, terms).await
 }
 

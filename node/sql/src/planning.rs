@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::execution::SessionState;
-use firesteel_sql_api::{ColumnInfo, Error, ErrorKind};
+use firesteel_sql_api::{ColumnInfo, Error, ErrorKind, SqlType};
 use firesteel_sql_dialect::Query;
 use firesteel_sql_executor::{Batches, Reservation};
 use firesteel_sql_functions::Cells;
@@ -90,6 +90,15 @@ impl Call {
         self.was_planned.store(true, Ordering::Relaxed);
         let tables = Tables { node: &self.node, catalog: self.catalog() };
         firesteel_sql_planner::plan(query, &self.arguments, &tables, state, &self.bound.schema)
+    }
+
+    /// Empty if the statement is faulty, which running it will tell.
+    pub fn parameter_types(&self) -> Vec<SqlType> {
+        let (parsed, state) = (&self.prepared.parsed, self.node.executor.state());
+        let (tables, schema) = (Tables { node: &self.node, catalog: self.catalog() }, &*self.bound.schema);
+        let types =
+            firesteel_sql_planner::parameter_types(&parsed.statement, parsed.parameters, &tables, &state, schema);
+        types.unwrap_or_default().iter().map(|parameter| parameter.ty.sql).collect()
     }
 
     pub async fn rows(&self, query: &Query, state: SessionState) -> Result<Rows, Error> {

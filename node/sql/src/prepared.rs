@@ -1,8 +1,8 @@
 //! The cache of statements: each is parsed once, and bound once for each catalog.
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
-use firesteel_sql_api::Error;
+use firesteel_sql_api::{Error, SqlType};
 use firesteel_sql_dialect::{Parsed, Statement};
 use firesteel_sql_rows::Catalog;
 use parking_lot::RwLock;
@@ -93,6 +93,8 @@ pub(crate) struct Bound {
     pub schema: Arc<str>,
     /// That of an `EXPLAIN` is that of the statement inside it.
     pub work: Work,
+    /// What its parameters stand for, once that has mattered.
+    pub parameters: OnceLock<Vec<SqlType>>,
 }
 
 pub(crate) enum Work {
@@ -131,7 +133,7 @@ impl Prepared {
             Statement::Delete(delete) => Work::Change(Box::new(Change::delete(node, catalog, &schema, delete)?)),
             _ => Work::Other,
         };
-        let bound = Arc::new(Bound { schema: schema.into(), work });
+        let bound = Arc::new(Bound { schema: schema.into(), work, parameters: OnceLock::new() });
         *self.bound.write() = Some((Arc::downgrade(catalog), bound.clone()));
         Ok(bound)
     }

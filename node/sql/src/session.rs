@@ -16,7 +16,7 @@ use tokio::task::coop::consume_budget;
 use tokio::time::Instant;
 
 use crate::call::{Call, Terms, wrong_argument_count};
-use crate::cells::{Days, Form};
+use crate::cells::{Days, Form, decode, sent_day};
 use crate::cursor::Listed;
 use crate::engine::Node;
 use crate::jobs::watched;
@@ -35,7 +35,7 @@ const MAX_KEPT_BYTES: usize = 16 << 20;
 #[derive(Clone)]
 pub(crate) struct Connection {
     pub node: Arc<Node>,
-    pub days: Arc<Days>,
+    days: Arc<Days>,
     duplicates: Arc<Mutex<Duplicates>>,
 }
 
@@ -107,13 +107,12 @@ impl Connection {
                 return Err(ErrorKind::Unsupported.says(reason));
             }
         };
-        Call::new(
-            &self.node,
-            prepared,
-            self.days.decode(arguments, &self.node.grid.metadata())?,
-            Terms { duplicates, ..terms },
-        )
-        .await
+        let arguments = decode(arguments, &self.node.grid.metadata())?;
+        let call = Call::new(&self.node, prepared, arguments, Terms { duplicates, ..terms }).await?;
+        if call.arguments.iter().any(|argument| sent_day(argument).is_some()) {
+            Box::pin(self.days.note(&call)).await?;
+        }
+        Ok(call)
     }
 
     async fn statement(&self, request: Request, terms: Terms) -> Result<Answer, Error> {

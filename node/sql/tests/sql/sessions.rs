@@ -49,8 +49,9 @@ async fn a_request_that_does_not_fit_its_statement_is_refused_before_it_runs() {
 async fn a_session_gets_back_the_instants_of_the_days_that_it_sent() {
     let (node, tokyo) = one().await;
     let (utc_midnight, hour) = (1_582_934_400_000, 3_600_000);
-    tokyo.sql("CREATE TABLE t (id INT PRIMARY KEY, d DATE)").await;
-    tokyo.with("INSERT INTO t VALUES (1, ?)", &[date(utc_midnight - 9 * hour)]).await;
+    tokyo.sql("CREATE TABLE t (id INT PRIMARY KEY, d DATE, at TIMESTAMP)").await;
+    // The second is a midnight of the same day elsewhere, but is not sent as a date.
+    tokyo.with("INSERT INTO t VALUES (1, ?, ?)", &[date(utc_midnight - 9 * hour), date(utc_midnight + 6 * hour)]).await;
     let (denver, other) = (node.connect(), node.connect());
     assert_eq!(denver.with("SELECT id FROM t WHERE d = ?", &[date(utc_midnight + 7 * hour)]).await, "1");
     for (client, offset) in [(tokyo, -9), (denver, 7), (other, 10)] {
