@@ -107,6 +107,10 @@ class QueriesTest extends ClusterTestBase {
         assertEquals("w3", ((Worker) sql("SELECT _VAL FROM Worker WHERE _KEY = ?", 3L).get(0).get(0)).name);
         var values = List.<Object>of(true, (short) 2, 3L, 4.5, "é", UUID.randomUUID(), new Timestamp(1234567));
         assertEquals(List.of(values), sql("SELECT ?, ?, ?, ?, ?, ?, ?", values.toArray()));
+        var day = java.sql.Date.valueOf("2024-02-29");
+        List<?> days = sql("SELECT ?, DATE '1999-12-31', CAST(NULL AS DATE)", day).get(0);
+        assertEquals(List.of(day, "1999-12-31"), List.of(days.get(0), ((java.sql.Date) days.get(1)).toString()));
+        assertNull(days.get(2));
 
         // More than a connection may have open.
         var unfinished = new SqlFieldsQuery("SELECT id FROM Worker WHERE id IN (1, 2)").setPageSize(1);

@@ -5,11 +5,12 @@
 
 use std::time::Duration;
 
-use firesteel_binary::{Reader, code};
-use firesteel_sql_api::{Cursor, Page};
+use firesteel_binary::{Reader, code, string_hash};
+use firesteel_sql_api::{ColumnInfo, Cursor, Page, SqlType};
 use tokio::time::Instant;
 
 use super::failure::Failure;
+use super::protocol::Feature;
 use super::reply::Reply;
 use super::resources::Resource;
 use super::scan::cursor_grant;
@@ -108,9 +109,37 @@ async fn fetch(
     page_size: usize,
     room: &mut Room<'_>,
 ) -> Result<Page, Failure> {
-    let page = cursor.next_page(page_size, page_bytes(session.port, room).await?).await?;
+    let mut page = cursor.next_page(page_size, page_bytes(session.port, room).await?).await?;
+    // Only the Java client has index queries.
+    if session.protocol.features.has(Feature::IndexQuery) && cursor.columns().iter().any(is_date) {
+        page.cells = with_java_dates(&page, cursor.columns())?;
+    }
     room.check(page.cells.len())?;
     Ok(page)
+}
+
+fn is_date(column: &ColumnInfo) -> bool {
+    column.ty.sql == SqlType::Date
+}
+
+/// Java code casts a DATE to `java.sql.Date`, which has no type code, and which no other client could read.
+fn with_java_dates(page: &Page, columns: &[ColumnInfo]) -> Result<Vec<u8>, Failure> {
+    let (mut cells, mut out) = (Reader::new(&page.cells), Vec::with_capacity(page.cells.len()));
+    for column in columns.iter().cycle().take(page.rows * columns.len()) {
+        match cells.value()? {
+            [code::DATE, millis @ ..] if is_date(column) => {
+                out.push(code::OPTIMIZED);
+                // How it is serialized, its class, a checksum of its fields, and the one field.
+                out.sized(|out| {
+                    out.push(0x66);
+                    out.i32(string_hash(SqlType::Date.java_class()));
+                    out.extend([0x97, 0x66].iter().chain(millis));
+                });
+            }
+            cell => out.extend_from_slice(cell),
+        }
+    }
+    Ok(out)
 }
 
 /// Where the next page should end, once there is the memory for it.
