@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use firesteel_admin::{Error, Expected, State};
 use firesteel_e2e::metrics::Metrics;
 use firesteel_e2e::thin::{CacheSpec, Connection};
+use firesteel_e2e::wait;
 
 use crate::http_port::rest;
 use crate::support::{MANUAL, Node};
@@ -25,8 +26,14 @@ async fn metrics_follow_the_data_and_are_those_of_the_manual() -> Result<()> {
     for key in 0..10 {
         cache.put(key, &[7; 1000]).await?;
     }
-    rest(node.http.address(), "cmd=noop").await?;
-    let text = node.api().metrics().await?;
+    for statement in ["CREATE+TABLE+t+(a+INT+PRIMARY+KEY,b+INT)", "CREATE+INDEX+i+ON+t+(b)"] {
+        rest(node.http.address(), &format!("cmd=qryfldexe&pageSize=1&qry={statement}")).await?;
+    }
+    let text = wait::until("the index shows", async || {
+        let text = node.api().metrics().await?;
+        text.contains("firesteel_sql_index_bytes").then_some(text).context("it does not")
+    });
+    let text = text.await?;
     assert!(text.contains(r#"firesteel_cache_entries{cache="a \"b\" \\ \n{c}",role="primary"} 10"#), "{text}");
     let metrics = Metrics::new(text.clone());
     assert!(metrics.sum("firesteel_cache_bytes", &[])? >= 10_000);

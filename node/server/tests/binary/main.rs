@@ -8,5 +8,6 @@ mod persistence;
 mod regions;
 mod snapshots;
 mod spring;
+mod sql;
 mod support;
 mod up;
