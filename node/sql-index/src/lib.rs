@@ -107,11 +107,6 @@ impl Indexes {
     }
 }
 
-/// What a client is told when the grid fails a statement.
-pub fn grid_error(error: firesteel_grid::Error) -> Error {
-    error.into()
-}
-
 fn now() -> Timestamp {
     Timestamp(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64)
 }
