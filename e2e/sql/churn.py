@@ -12,11 +12,12 @@ RECEIVED = "firesteel_rebalance_received_partitions_total"
 
 
 class Churn:
-    """Each node in turn leaves the baseline and comes back, and another is killed while the partitions return."""
+    """Each node in turn leaves the baseline and comes back. On request another is killed as the partitions return."""
 
     def __init__(self, nodes: list[Node]) -> None:
         self.nodes = nodes
-        self.rounds = 0
+        self.kills = 0
+        self.kills_wanted = 0
         self.partitions_moved = 0
         self._stop = threading.Event()
         self._work: Future[None] = Future()
@@ -45,10 +46,11 @@ class Churn:
             self._settle(witness)
             self._change(witness, "add", mover)
             until("partitions arrive", lambda: mover.metric(RECEIVED) > before)  # noqa: B023
-            self._restart(victim, witness)
+            if self.kills < self.kills_wanted:
+                self._restart(victim, witness)
+                self.kills += 1
             self._settle(witness)
             self.partitions_moved += int(mover.metric(RECEIVED) - before)
-            self.rounds += 1
 
     def _change(self, witness: Node, change: str, mover: Node) -> None:
         body = {"change": change, "ids": [mover.name]}

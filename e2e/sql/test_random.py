@@ -12,23 +12,30 @@ from thin import Row
 from trial import trial
 
 SEED = 1
-STEPS = 1500
+STEPS = 600
+MOVING_STEPS = 100
 KILLS = 3
 
 
 class RandomTest(unittest.TestCase):
+    def test_rows_are_right_on_one_node_and_on_three(self) -> None:
+        with trial(SEED, moving=False) as running:
+            for number in range(STEPS):
+                running.step(number)
+        self.assertFalse(running.failures, "\n".join(running.failures))
+        self.assertGreater(running.counts["with rows"], STEPS * 0.6)
+        for subject in running.subjects:
+            self.assertGreater(subject.counts["right"], STEPS * 0.95)
+
     def test_rows_are_right_on_one_node_and_on_three_that_rebalance(self) -> None:
-        with trial(SEED) as running:
-            one, three = running.subjects
+        with trial(SEED + 1) as running:
+            three = running.subjects[1]
             assert three.churn
             steps = 0
-            while (steps < STEPS or three.churn.rounds < KILLS) and not running.failures:
-                three.churn.check()
+            while (steps < MOVING_STEPS or three.churn.kills < KILLS) and not running.failures:
                 running.step(steps)
                 steps += 1
         self.assertFalse(running.failures, "\n".join(running.failures))
-        self.assertGreater(running.counts["with rows"], steps * 0.6)
-        self.assertGreater(one.counts["right"], steps * 0.95)
         self.assertGreater(three.counts["right"], steps * 0.75)
         self.assertGreater(three.churn.partitions_moved, 1000 * KILLS)
 

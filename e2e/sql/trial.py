@@ -21,6 +21,8 @@ from thin import Refused, Row
 from writes import Writes
 
 MAX_ROWS = 2000
+# Statements wait for a node that is down, so with more kills few would meet a plain move.
+STEPS_PER_KILL = 30
 # A statement that hangs is then a failure like any other, with its step.
 TIMEOUT = "--sql-timeout=60s"
 # What a statement may fail with while partitions move or a node is down.
@@ -120,6 +122,9 @@ class Trial:
         return again is None or difference(expected, again, query.ordered) is None
 
     def step(self, number: int, only_writes: bool = False) -> None:
+        for churn in filter(None, (subject.churn for subject in self.subjects)):
+            churn.check()
+            churn.kills_wanted += not only_writes and number % STEPS_PER_KILL == STEPS_PER_KILL // 2
         random = Random(f"{self.seed} {number}")
         if random.random() < 0.1:
             self.write(number, random)
@@ -204,7 +209,7 @@ class Trial:
         lines = [f"Seed {self.seed}: {len(self.failures)} failures; {dict(self.counts)}"]
         for subject in self.subjects:
             churn = subject.churn
-            moved = f" while {churn.partitions_moved} partitions moved, with {churn.rounds} kills" if churn else ""
+            moved = f" while {churn.partitions_moved} partitions moved, with {churn.kills} kills" if churn else ""
             lines.append(f"  On {subject.name}: {dict(subject.counts)}{moved}")
             lines += [f"    {count} times: {excuse}" for excuse, count in subject.excuses.most_common()]
         return "\n".join(lines)
