@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use firesteel_grid::Grid;
 use firesteel_sql_api::Sql;
+use futures::future::BoxFuture;
 use nix::sys::resource::{Resource, getrlimit};
 use prometheus::Registry;
 use socket2::{SockRef, TcpKeepalive};
@@ -91,6 +92,16 @@ impl ThinServer {
     /// Serves until `stop` resolves. Then it accepts and reads no more, answers the requests that it has read, within
     /// [`ThinConfig::drain_timeout`], and closes every connection.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()> + Send) {
+        self.serving(listener, Box::pin(stop)).await;
+    }
+
+    /// Boxed, so that all that a request runs is compiled with this crate, and not with its less optimized caller.
+    #[inline(never)]
+    fn serving<'a>(self, listener: TcpListener, stop: BoxFuture<'a, ()>) -> BoxFuture<'a, ()> {
+        Box::pin(self.accept_until(listener, stop))
+    }
+
+    async fn accept_until(self, listener: TcpListener, stop: BoxFuture<'_, ()>) {
         let mut stop = pin!(stop);
         let mut departures = pin!(self.port.departures.follow(&self.port.grid));
         let mut tasks = JoinSet::new();

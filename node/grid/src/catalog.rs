@@ -32,7 +32,13 @@ impl Grid {
         if exists && if_exists != IfExists::Fail {
             return Ok(());
         }
-        self.change(Command::CreateCache { config: Box::new(config), if_exists, token: rand::random() }).await
+        self.change(Command::CreateCache {
+            config: Box::new(config),
+            if_exists,
+            token: rand::random(),
+            checks_tables: true,
+        })
+        .await
     }
 
     pub async fn destroy_cache(&self, id: i32) -> Result<(), Error> {

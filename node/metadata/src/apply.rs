@@ -66,7 +66,9 @@ impl Metadata {
                 _ => Ok(false),
             },
             Command::SetState(state) => Ok(std::mem::replace(&mut self.state, *state) != *state),
-            Command::CreateCache { config, if_exists, token } => self.create_cache(config, *if_exists, *token, version),
+            Command::CreateCache { config, if_exists, token, checks_tables } => {
+                self.create_cache(config, *if_exists, *token, *checks_tables, version)
+            }
             Command::DestroyCache(uid) => self.destroy_cache(*uid),
             Command::RegisterType(ty) => self.register_type(ty),
             Command::RegisterClassName { platform, type_id, name } => {
@@ -230,8 +232,19 @@ impl Metadata {
         }
     }
 
-    fn create_cache(&mut self, config: &CacheConfig, if_exists: IfExists, token: u64, version: u64) -> Changed {
-        config.validate()?;
+    fn create_cache(
+        &mut self,
+        config: &CacheConfig,
+        if_exists: IfExists,
+        token: u64,
+        checks_tables: bool,
+        version: u64,
+    ) -> Changed {
+        if checks_tables {
+            config.validate()?
+        } else {
+            config.validate_names()?
+        }
         let id = cache_id(&config.name);
         match self.caches.get(&id) {
             Some(other) if other.config.name != config.name => {
@@ -244,7 +257,9 @@ impl Metadata {
             None if if_exists == IfExists::Declare => {}
             None => self.require_writable()?,
         }
-        self.check_sql_names(config)?;
+        if checks_tables {
+            self.check_sql_names(config)?;
+        }
         // A new cache has lost nothing, so it does not share a table with caches that have.
         let (region, kind) = self.find_region(config.data_region.as_deref())?;
         let shape = config.shape(kind);

@@ -196,6 +196,11 @@ impl CacheConfig {
     }
 
     pub fn validate(&self) -> Result<(), Rejection> {
+        self.validate_names()?;
+        self.check_entities().map_err(Rejection::InvalidCache)
+    }
+
+    pub(crate) fn validate_names(&self) -> Result<(), Rejection> {
         if self.name.is_empty() {
             return Err(Rejection::InvalidCache("a cache needs a name".into()));
         }
@@ -209,7 +214,7 @@ impl CacheConfig {
                 "a key or value type needs a name of 1 to {MAX_NAME_BYTES} bytes"
             )));
         }
-        self.check_entities().map_err(Rejection::InvalidCache)
+        Ok(())
     }
 
     pub(crate) fn shape(&self, region: RegionKind) -> TableShape {

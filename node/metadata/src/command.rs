@@ -57,6 +57,10 @@ pub enum Command {
         config: Box<CacheConfig>,
         if_exists: IfExists,
         token: u64,
+        /// Always set, but in logs from before there was SQL. What those accepted has to be accepted at every replay, or
+        /// all later caches would get other versions, by which their entries are found.
+        #[serde(default)]
+        checks_tables: bool,
     },
     DestroyCache(CacheUid),
     RegisterType(BinaryType),

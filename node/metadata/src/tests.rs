@@ -31,7 +31,7 @@ fn admit(metadata: &mut Metadata, seat: u64, incarnation: u64) {
 
 fn create(name: &str, backups: u32, loss_policy: LossPolicy, token: u64) -> Command {
     let config = Box::new(CacheConfig { backups, loss_policy, ..CacheConfig::named(name) });
-    Command::CreateCache { config, if_exists: IfExists::Fail, token }
+    Command::CreateCache { config, if_exists: IfExists::Fail, token, checks_tables: true }
 }
 
 /// Nodes 1 to `nodes`, with the cache "c".
@@ -280,4 +280,19 @@ fn a_listener_is_entered_once_and_leaves_with_its_node_or_its_cache() {
     assert!(metadata.listeners.values().eq(&[second]));
     metadata.apply(&Command::DestroyCache(cache)).unwrap();
     assert!(metadata.listeners.is_empty());
+}
+
+#[test]
+fn a_cache_that_a_log_from_before_sql_accepted_is_accepted_at_every_replay() {
+    let config = CacheConfig { query_entities: vec![QueryEntity::default()], ..CacheConfig::named("old") };
+    let create = |checks_tables| Command::CreateCache {
+        config: Box::new(config.clone()),
+        if_exists: IfExists::Fail,
+        token: 1,
+        checks_tables,
+    };
+    let mut metadata = cluster(1, 0, LossPolicy::Ignore);
+    assert!(matches!(metadata.apply(&create(true)), Err(Rejection::InvalidCache(_))));
+    metadata.apply(&create(false)).unwrap();
+    assert_eq!(metadata.caches[&cache_id("old")].config, config);
 }

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::io::Write;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -25,6 +25,8 @@ use crate::commands::{Cursors, Usage};
 use crate::metrics::{Dropped, Metrics};
 use crate::seats::{Seat, Seats};
 use crate::{RestConfig, exchange};
+
+type Boxed<'a> = Pin<Box<dyn Future<Output = ()> + Send + 'a>>;
 
 /// The request line and the headers together: four times what Ignite takes.
 const MAX_HEAD_BYTES: usize = 32 << 10;
@@ -93,6 +95,16 @@ impl RestServer {
     /// Serves until `stop` resolves. Then it accepts no more, answers the requests that have begun, within
     /// [`RestConfig::drain_timeout`], and closes every connection.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()> + Send) {
+        self.serving(listener, Box::pin(stop)).await;
+    }
+
+    /// Boxed, so that all that a request runs is compiled with this crate, and not with its less optimized caller.
+    #[inline(never)]
+    fn serving<'a>(self, listener: TcpListener, stop: Boxed<'a>) -> Boxed<'a> {
+        Box::pin(self.accept_until(listener, stop))
+    }
+
+    async fn accept_until(self, listener: TcpListener, stop: Boxed<'_>) {
         let (port, mut stop, mut tasks) = (self.port, pin!(stop), JoinSet::new());
         let wind_down = watch::Sender::new(());
         let mut sweeps = interval(SWEEP_PERIOD);

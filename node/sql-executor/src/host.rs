@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 use crate::gather::Share;
-use crate::memory::QueryMemory;
+use crate::memory::{QueryMemory, Reservation};
 use crate::running::Batches;
 use crate::site::Query;
 use crate::threads::{self, Task};
@@ -134,6 +134,9 @@ impl Shared {
         if self.grid.metadata().version < metadata && self.grid.cluster().catch_up().await.is_err() {
             return Ok(Answer::Refused);
         }
+        // It may carry the rows of a broadcast.
+        let mut held = Reservation::new(&memory);
+        held.try_grow(plan.len())?;
         let query = Query::new(self.clone(), &self.state(), memory.clone(), query, partitions, batch_rows);
         let fragment = match codec::decode(&plan, query.functions(), self.indexes.catalog()) {
             Ok(fragment) => fragment,
@@ -142,6 +145,7 @@ impl Shared {
                 return Ok(Answer::Refused);
             }
         };
+        drop(plan);
         let (schema, share) = (fragment.schema(), Share { query, fragment, partitions, slicing, keys });
         let mut batches = Batches::start(memory, move || Ok(share.run_here()));
         loop {

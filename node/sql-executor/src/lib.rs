@@ -29,6 +29,7 @@ mod rows;
 mod running;
 mod scan;
 mod site;
+mod size;
 mod spill;
 mod spread;
 mod threads;
@@ -40,16 +41,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
 use datafusion::catalog::TableProvider;
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlan, displayable, execute_stream};
 use datafusion::prelude::SessionConfig;
 use firesteel_grid::{Grid, PartitionSet, ServiceName};
 use firesteel_sql_api::{ColumnType, Error, Scope};
-use firesteel_sql_functions::error;
+use firesteel_sql_functions::{error, fit_functions_to, inflates};
 use firesteel_sql_index::Indexes;
 use firesteel_sql_rows::{Datum, Table};
 use futures::future::BoxFuture;
@@ -69,6 +70,9 @@ use crate::spill::Spill;
 const BATCHES_PER_QUOTA: usize = 64;
 const BATCH_BYTES: (usize, usize) = (32 << 10, 2 << 20);
 const BATCH_ROWS: (usize, usize) = (4, 8192);
+/// The most where a function may make rows far longer than their entries.
+const INFLATED_BATCH_ROWS: usize = 64;
+const LARGE_PLAN_STEPS: usize = 100;
 
 #[derive(Clone, Debug)]
 pub struct Limits {
@@ -126,6 +130,7 @@ impl Executor {
         limits: Limits,
         install: fn(SessionStateBuilder) -> SessionStateBuilder,
     ) -> Self {
+        fit_functions_to(limits.query_bytes);
         let shared = Arc::new(Shared {
             memory: Arc::new(NodeMemory::new(&limits, grid.regions().to_vec())),
             spill: Arc::new(Spill::new(limits.spill_dir, limits.spill_bytes)),
@@ -195,6 +200,7 @@ impl Executor {
         scope: &Scope,
     ) -> Result<(Arc<Query>, Arc<dyn ExecutionPlan>), Error> {
         let shared = &self.0;
+        let is_large = size::check(plan)? > LARGE_PLAN_STEPS;
         let tables = tables_of(plan).map_err(error)?;
         let scope = match scope {
             Scope::All => PartitionSet::all(),
@@ -208,12 +214,16 @@ impl Executor {
         for table in &tables {
             row_bytes = shared.indexes.cache(table)?.estimate().map_or(0, |it| it.entry_bytes).max(row_bytes);
         }
-        let batch_rows = (shared.batch_bytes() / (row_bytes as usize).max(1)).clamp(BATCH_ROWS.0, BATCH_ROWS.1);
+        let most = if has_inflating_call(plan).map_err(error)? { INFLATED_BATCH_ROWS } else { BATCH_ROWS.1 };
+        let batch_rows = (shared.batch_bytes() / (row_bytes as usize).max(1)).clamp(BATCH_ROWS.0, most);
         let number = shared.numbers.fetch_add(1, Relaxed);
         let query = Query::new(shared.clone(), &state, shared.memory.open(), number, scope, batch_rows);
         *state.config_mut() = state.config().clone().with_batch_size(batch_rows).with_extension(query.clone());
         let physical = async {
-            let plan = state.create_physical_plan(plan).await?;
+            // The optimizer never yields, so for a large plan it leaves this thread's other tasks to a new one.
+            let optimize = || state.optimize(plan);
+            let plan = if is_large { tokio::task::block_in_place(optimize) } else { optimize() }?;
+            let plan = state.query_planner().create_physical_plan(&plan, &state).await?;
             spread::distribute(narrow::apply(top::apply(plan)?)?)
         };
         Ok((query, physical.await.map_err(error)?))
@@ -270,4 +280,11 @@ fn tables_of(plan: &LogicalPlan) -> datafusion::error::Result<Vec<Arc<Table>>> {
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(tables)
+}
+
+fn has_inflating_call(plan: &LogicalPlan) -> datafusion::error::Result<bool> {
+    let calls = |expr: &Expr| expr.exists(|it| Ok(matches!(it, Expr::ScalarFunction(call) if inflates(call.name()))));
+    let stop_at_call =
+        |expr: &Expr| Ok(if calls(expr)? { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue });
+    Ok(plan.apply_with_subqueries(|node| node.apply_expressions(stop_at_call))? == TreeNodeRecursion::Stop)
 }

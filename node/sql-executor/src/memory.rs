@@ -80,7 +80,8 @@ impl NodeMemory {
         while self.reserved() > self.guaranteed_bytes {
             if self.reserved() > self.guaranteed_bytes.saturating_add(self.free_in_regions()) {
                 let queries: Vec<_> = self.queries.lock().iter().filter_map(Weak::upgrade).collect();
-                queries.iter().max_by_key(|query| query.reserved()).inspect(|query| query.revoke());
+                let living = queries.iter().filter(|query| query.revocation().is_none());
+                living.max_by_key(|query| query.reserved()).inspect(|query| query.revoke());
             }
             tokio::time::sleep(WATCH_PAUSE).await;
         }

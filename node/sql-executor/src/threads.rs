@@ -104,7 +104,7 @@ fn of_panic(panic: Box<dyn Any + Send>) -> Error {
 mod tests {
     #[tokio::test]
     async fn a_panic_is_an_error_with_its_message() {
-        let error = super::spawn(async { panic!("out of {}", "bounds") }).await.map(|()| ()).unwrap_err();
+        let error = super::spawn(async { panic!("out of {}", "bounds") }).await.unwrap_err();
         assert!(error.message.ends_with("out of bounds"), "{error}");
     }
 }

@@ -1,6 +1,7 @@
 //! What a scalar function is, and how DataFusion runs it.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::datatypes::DataType;
@@ -19,7 +20,18 @@ use crate::row::{Row, RowBody};
 use crate::{Cells, ColumnBuilder, arrow_type};
 
 /// The most that a function may make for one batch of rows.
-const MAX_BATCH_BYTES: usize = 256 << 20;
+static MAX_BATCH_BYTES: AtomicUsize = AtomicUsize::new(BATCH_LIMITS.1);
+const BATCH_LIMITS: (usize, usize) = (16 << 20, 256 << 20);
+
+/// Has all functions of this process keep to a quarter of a query's quota.
+pub fn fit_functions_to(query_bytes: usize) {
+    MAX_BATCH_BYTES.store((query_bytes / 4).clamp(BATCH_LIMITS.0, BATCH_LIMITS.1), Relaxed);
+}
+
+/// Whether the function of that name is meant to make long values from short ones.
+pub fn inflates(name: &str) -> bool {
+    ["REPEAT", "SPACE", "LPAD", "RPAD"].iter().any(|it| it.eq_ignore_ascii_case(name))
+}
 
 /// What an argument is converted to before the function sees it.
 #[derive(Clone, Copy, Debug)]
@@ -156,8 +168,9 @@ impl Function {
     }
 
     fn check_batch(&self, bytes: usize) -> Result<(), Error> {
-        if bytes > MAX_BATCH_BYTES {
-            let (name, limit) = (self.name().to_uppercase(), MAX_BATCH_BYTES >> 20);
+        let limit = MAX_BATCH_BYTES.load(Relaxed);
+        if bytes > limit {
+            let (name, limit) = (self.name().to_uppercase(), limit >> 20);
             return Err(ErrorKind::Other.says(format!("{name} would make more than {limit} MiB for one batch of rows")));
         }
         Ok(())

@@ -44,6 +44,7 @@ pub use cells::{Cells, datum, datum_at};
 pub use convert::{cast, condition, convert, literal};
 use datafusion::execution::{SessionStateBuilder, SessionStateDefaults};
 pub use errors::{error, external};
+pub use function::{fit_functions_to, inflates};
 pub use operators::{arithmetic, compare, in_list, like, negate};
 pub use registry::call;
 pub use types::{arrow_type, column_type, common_type};

@@ -15,7 +15,7 @@ use crate::access::{Ranges, Way};
 use crate::choice::choose_for;
 use crate::filter::Filter;
 use crate::peers::{self, TableName};
-use crate::reader::{keys_in, read_key, read_keys};
+use crate::reader::{KeyChunks, keys_in, read_key};
 use crate::{Condition, Indexes, OrderBy};
 
 /// A look-up runs among the tasks that serve requests, so on each node it gives up past any of these.
@@ -68,7 +68,15 @@ impl Indexes {
                 let mut rows = Rows::new(&self.0.grid, lookup, &filter);
                 let taken = match &keys_in(&cache, keys, partitions)[..] {
                     [key] => rows.take(read_key(&cache, key).await?.as_slice(), false),
-                    keys => rows.take(&Box::pin(read_keys(&cache, keys)).await?, false),
+                    keys => {
+                        let (mut chunks, mut taken) = (KeyChunks::new(keys.to_vec()), Some(()));
+                        while taken.is_some()
+                            && let Some(entries) = Box::pin(chunks.next(&cache)).await?
+                        {
+                            taken = rows.take(&entries, false);
+                        }
+                        taken
+                    }
                 };
                 taken.map(|()| rows.found)
             }

@@ -15,6 +15,9 @@ use crate::{Access, Indexes};
 /// Each chunk of an index or of keys may be twice as long as the one before.
 const FIRST_CHUNK: usize = 64;
 const LONGEST_CHUNK: usize = 2048;
+/// Keys are read from so few to so many at once, as far as their entries have about this many bytes.
+const KEYS_AT_ONCE: (usize, usize) = (16, 256);
+const KEY_CHUNK_BYTES: usize = 512 << 10;
 
 pub struct Chunk {
     /// Not empty, and not expired. They may belong to other tables of the cache, or fail the conditions.
@@ -27,7 +30,7 @@ pub struct Chunk {
 /// Gives each entry that may match exactly once.
 pub struct Reader {
     cache: Cache,
-    keys: Vec<Vec<u8>>,
+    keys: KeyChunks,
     scan: Option<Reading>,
     walk: Option<Walk>,
     chunk_len: usize,
@@ -52,7 +55,7 @@ impl Indexes {
             }
         }
         let scan = (!scanned.is_empty()).then(|| cache.read(&scanned));
-        Ok(Reader { cache, keys, scan, walk, chunk_len: FIRST_CHUNK })
+        Ok(Reader { cache, keys: KeyChunks::new(keys), scan, walk, chunk_len: FIRST_CHUNK })
     }
 
     /// None if the index is not ready.
@@ -82,8 +85,25 @@ pub(crate) async fn read_key(cache: &Cache, key: &[u8]) -> Result<Option<Entry>,
     Ok(cache.read_key(key).await?.filter(|entry| entry.key() == key))
 }
 
-pub(crate) async fn read_keys(cache: &Cache, keys: &[Vec<u8>]) -> Result<Vec<Entry>, Error> {
-    Ok(try_join_all(keys.iter().map(|key| read_key(cache, key))).await?.into_iter().flatten().collect())
+pub(crate) struct KeyChunks {
+    keys: Vec<Vec<u8>>,
+    at_once: usize,
+}
+
+impl KeyChunks {
+    pub fn new(keys: Vec<Vec<u8>>) -> Self {
+        Self { keys, at_once: KEYS_AT_ONCE.0 }
+    }
+
+    /// None at the end. The chunk may be empty.
+    pub async fn next(&mut self, cache: &Cache) -> Result<Option<Vec<Entry>>, Error> {
+        let keys: Vec<_> = self.keys.drain(..self.at_once.min(self.keys.len())).collect();
+        let found = try_join_all(keys.iter().map(|key| read_key(cache, key))).await?;
+        let entries: Vec<Entry> = found.into_iter().flatten().collect();
+        let fitting = (entries.len() * KEY_CHUNK_BYTES).checked_div(entries.iter().map(Entry::bytes).sum());
+        self.at_once = fitting.unwrap_or(2 * self.at_once).clamp(1, KEYS_AT_ONCE.1);
+        Ok((!keys.is_empty()).then_some(entries))
+    }
 }
 
 impl Reader {
@@ -98,11 +118,7 @@ impl Reader {
         loop {
             let chunk = match &mut self.walk {
                 Some(walk) => walk.step(&self.cache, self.chunk_len).await?,
-                None if self.keys.is_empty() => None,
-                None => {
-                    let keys = self.keys.split_off(self.keys.len().saturating_sub(self.chunk_len.min(4 * FIRST_CHUNK)));
-                    Some(Chunk { entries: read_keys(&self.cache, &keys).await?, in_order: false })
-                }
+                None => self.keys.next(&self.cache).await?.map(|entries| Chunk { entries, in_order: false }),
             };
             self.chunk_len = LONGEST_CHUNK.min(2 * self.chunk_len);
             match chunk {

@@ -267,7 +267,14 @@ fn a_few_large_entries_are_compacted() {
     // Together 10 MB of log, in far fewer entries than Raft's own policy waits for, and nothing of it stays.
     for _ in 0..50 {
         let config = Box::new(CacheConfig { sql_schema: Some("x".repeat(200_000)), ..CacheConfig::named("large") });
-        nodes[0].run(nodes[0].propose(Command::CreateCache { config, if_exists: IfExists::Fail, token: 1 })).unwrap();
+        nodes[0]
+            .run(nodes[0].propose(Command::CreateCache {
+                config,
+                if_exists: IfExists::Fail,
+                token: 1,
+                checks_tables: true,
+            }))
+            .unwrap();
         let uid = nodes[0].metadata().caches.values().next().unwrap().uid;
         nodes[0].run(nodes[0].propose(Command::DestroyCache(uid))).unwrap();
     }
@@ -387,7 +394,12 @@ fn a_node_that_has_lost_its_region_is_told_so() {
 }
 
 fn create_cache() -> Command {
-    Command::CreateCache { config: Box::new(CacheConfig::named("ledger")), if_exists: IfExists::Fail, token: 1 }
+    Command::CreateCache {
+        config: Box::new(CacheConfig::named("ledger")),
+        if_exists: IfExists::Fail,
+        token: 1,
+        checks_tables: true,
+    }
 }
 
 #[test]

@@ -217,7 +217,7 @@ fn a_node_whose_regions_disagree_is_refused() {
 fn a_cache_needs_its_region_on_every_node_unless_none_is_named() {
     let create_in = |metadata: &mut Metadata, region: &str| {
         let config = Box::new(CacheConfig { data_region: Some(region.into()), ..CacheConfig::named(region) });
-        metadata.apply(&Command::CreateCache { config, if_exists: IfExists::Fail, token: 1 })?;
+        metadata.apply(&Command::CreateCache { config, if_exists: IfExists::Fail, token: 1, checks_tables: true })?;
         let table = metadata.table_of(&metadata.caches[&cache_id(region)]);
         Ok((table.region.to_string(), table.shape.persistent))
     };

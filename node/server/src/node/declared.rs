@@ -29,7 +29,12 @@ pub async fn create(cluster: &Cluster, caches: &[CacheConfig]) -> anyhow::Result
 
 async fn declare(cluster: &Cluster, cache: &CacheConfig) -> anyhow::Result<()> {
     // A token tells a repeat from a rival, and a declaration succeeds against both.
-    let command = Command::CreateCache { config: Box::new(cache.clone()), if_exists: IfExists::Declare, token: 0 };
+    let command = Command::CreateCache {
+        config: Box::new(cache.clone()),
+        if_exists: IfExists::Declare,
+        token: 0,
+        checks_tables: true,
+    };
     loop {
         match cluster.propose_everywhere(command.clone()).await {
             Ok(_) => return Ok(()),

@@ -12,6 +12,7 @@ mod allocator;
 mod clients;
 mod declared;
 mod discovery;
+mod image;
 pub mod listen;
 pub mod memory;
 mod process;
@@ -196,6 +197,7 @@ async fn serve(
         declared::create(grid.cluster(), &config.caches).await?;
         phase.send_replace(Phase::Ready);
         info!(cluster_id = %grid.metadata().cluster_id, "ready");
+        image::release_unchanged_pages();
         std::future::pending().await
     };
     let outcome = tokio::select! {

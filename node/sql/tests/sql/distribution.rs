@@ -157,3 +157,16 @@ async fn a_sort_and_an_aggregate_spill_and_a_join_names_its_quota() {
     assert_says(&client.error(&join).await, "--sql-query-memory");
     eventually("all is freed", async || nodes[0].metric("memory_bytes", None) == 0).await;
 }
+
+#[tokio::test]
+async fn a_short_query_that_would_double_at_each_level_is_refused_before_it_is_optimized() {
+    let (_node, client) = one().await;
+    client.numbers(2, "").await;
+    let nest = |depth, level: fn(String) -> String| (0..depth).fold("SELECT n FROM t".to_owned(), |it, _| level(it));
+    let doubled =
+        |depth| format!("SELECT * FROM ({}) WHERE n > 0", nest(depth, |it| format!("SELECT n + n n FROM ({it})")));
+    assert_eq!(client.sql(&doubled(4)).await, "16");
+    assert_says(&client.error(&doubled(20)).await, "too complex");
+    let negated = nest(14, |it| format!("SELECT n FROM t WHERE n NOT IN ({it})"));
+    assert_says(&client.error(&negated).await, "steps");
+}

@@ -211,8 +211,14 @@ async fn require_empty(grid: &Grid, name: &str) -> Result<(), Refusal> {
 }
 
 fn try_creating(then: &mut Metadata, config: &CacheConfig) -> Result<(), Refusal> {
-    let mut create =
-        |config| then.apply(&Command::CreateCache { config: Box::new(config), if_exists: IfExists::Fail, token: 0 });
+    let mut create = |config| {
+        then.apply(&Command::CreateCache {
+            config: Box::new(config),
+            if_exists: IfExists::Fail,
+            token: 0,
+            checks_tables: true,
+        })
+    };
     let Err(rejection) = create(config.clone()) else { return Ok(()) };
     let advice = match create(CacheConfig { data_region: None, ..config.clone() }) {
         Ok(_) => ". Add that region to `dataRegions` on every node, or pass --data-region with one that they all have",
