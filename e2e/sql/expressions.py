@@ -102,7 +102,9 @@ class Expressions(ABC):
         match kind:
             case Kind.INT:
                 forms = [("(", one, f" {operator} ", other, ")") for operator in "+-*"]
-                forms += [("(", one, f" {operator} {small})") for operator in "+/%"]
+                # A sum of BIGINTs is a DECIMAL in H2, whose quotient would keep its fraction.
+                divided = ("(CAST(", one, f" AS BIGINT) / {small})")
+                forms += [("(", one, f" + {small})"), divided, ("(", one, f" % {small})")]
                 forms += [("(- ", one, ")"), ("ABS(", one, ")"), ("CAST(", one, " AS BIGINT)")]
                 forms += [("LENGTH(", self.column(Kind.TEXT, scope), ")")]
                 forms += [("EXTRACT(DAY FROM ", self.column(Kind.DATE, scope), ")")]

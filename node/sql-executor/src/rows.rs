@@ -71,7 +71,7 @@ async fn search(
     let columns: Vec<usize> = (0..table.columns.len()).collect();
     let (mut decoder, mut scores) = (Decoder::new(&site.query, table, &columns, Vec::new()), Vec::new());
     for (score, entry) in found {
-        scores.extend((decoder.take(&[entry]).await? == 1).then_some(score));
+        scores.extend((decoder.take(vec![entry]).await? == 1).then_some(score));
     }
     let (mut scores, mut batches) = (scores.into_iter(), Vec::new());
     while let Some(batch) = decoder.next_batch()? {

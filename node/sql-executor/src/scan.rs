@@ -183,7 +183,7 @@ impl Reading {
         {
             match if self.wanted == 0 { None } else { reader.next().await? } {
                 Some(chunk) => {
-                    let rows = self.decoder.take(&chunk.entries).await?;
+                    let rows = self.decoder.take(chunk.entries).await?;
                     if chunk.in_order || self.any_will_do {
                         self.wanted = self.wanted.saturating_sub(rows);
                     }

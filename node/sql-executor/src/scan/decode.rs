@@ -16,6 +16,16 @@ use crate::site::Query;
 
 /// Columns begin with room for this many rows, so that a short result stays small.
 const FIRST_ROWS: usize = 32;
+/// Entries lie all over memory, and a scan would spend most of its time waiting for one after the other. So many are
+/// touched together, which lets the processor fetch them side by side.
+const AHEAD: usize = 32;
+
+/// Where a row's header, first fields and footer are.
+#[inline]
+fn touch(entry: &Entry) {
+    let value = entry.value();
+    std::hint::black_box([value.first(), value.get(value.len() / 2), value.last()].map(|byte| byte.copied()));
+}
 
 pub struct Decoder {
     grid: Grid,
@@ -51,9 +61,15 @@ impl Decoder {
     }
 
     /// Returns how many of the entries were rows that met the conditions.
-    pub async fn take(&mut self, entries: &[Entry]) -> Result<usize, Error> {
-        let mut rows = 0;
-        for entry in entries {
+    pub async fn take(&mut self, entries: Vec<Entry>) -> Result<usize, Error> {
+        let (mut rows, mut entries) = (0, entries.into_iter());
+        entries.as_slice().iter().take(AHEAD).for_each(touch);
+        for at in 0.. {
+            if at % AHEAD == 0 {
+                entries.as_slice().iter().skip(AHEAD).take(AHEAD).for_each(touch);
+            }
+            // Dropped while it is still in the processor's cache.
+            let Some(entry) = &entries.next() else { break };
             rows += usize::from(match self.push(entry) {
                 Ok(is_row) => is_row,
                 Err(ReadError::UnknownSchema { .. }) => {

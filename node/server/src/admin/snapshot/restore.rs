@@ -4,6 +4,7 @@
 //! before it has destroyed anything.
 
 use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -168,7 +169,8 @@ impl Plan {
                         warn!(cache = ?config.name, "destroying a cache to replace it by a restore or an import");
                         grid.cluster().propose_everywhere(Command::DestroyCache(uid)).await?;
                     }
-                    grid.create_cache(*config, IfExists::Fail).await?;
+                    let token = RandomState::new().hash_one(&config.name);
+                    grid.cluster().propose_everywhere(creation(*config, token)).await?;
                     grid.metadata().caches.get(&id).ok_or(Error::NoSuchCache(id))?.uid
                 }
             };
@@ -210,15 +212,14 @@ async fn require_empty(grid: &Grid, name: &str) -> Result<(), Refusal> {
     )))
 }
 
+/// A snapshot from before there was SQL may hold query entities that no new cache could have.
+fn creation(config: CacheConfig, token: u64) -> Command {
+    let checks_tables = config.validate().is_ok();
+    Command::CreateCache { config: Box::new(config), if_exists: IfExists::Fail, token, checks_tables }
+}
+
 fn try_creating(then: &mut Metadata, config: &CacheConfig) -> Result<(), Refusal> {
-    let mut create = |config| {
-        then.apply(&Command::CreateCache {
-            config: Box::new(config),
-            if_exists: IfExists::Fail,
-            token: 0,
-            checks_tables: true,
-        })
-    };
+    let mut create = |config| then.apply(&creation(config, 0));
     let Err(rejection) = create(config.clone()) else { return Ok(()) };
     let advice = match create(CacheConfig { data_region: None, ..config.clone() }) {
         Ok(_) => ". Add that region to `dataRegions` on every node, or pass --data-region with one that they all have",
