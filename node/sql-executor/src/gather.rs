@@ -117,21 +117,18 @@ impl GatherExec {
         let (site, held) = (Site::of(&context)?, MemoryConsumer::new("broadcast").register(context.memory_pool()));
         let fragment = broadcast::resolve(self.fragment, &context, &held).await?;
         let (shared, keys) = (&site.query.shared, site.keys.lock().clone());
-        let mut sites =
-            shared.indexes.cache(&self.table).map_err(external)?.sites(&(self.partitions & site.partitions));
-        let is_here = |node: NodeId| node == shared.grid.cluster().node_id();
-        if held.size() > MAX_BROADCAST_BYTES {
-            sites = vec![(shared.grid.cluster().node_id(), self.partitions & site.partitions)];
-        }
+        let (cache, wanted) = (shared.indexes.cache(&self.table).map_err(external)?, self.partitions & site.partitions);
+        let here = shared.grid.cluster().node_id();
+        let sites = if held.size() > MAX_BROADCAST_BYTES { vec![(here, wanted)] } else { cache.sites(&wanted) };
         // Each run that goes on at once holds the broadcasts again.
         let is_light = held.size() * (threads::count() + 2) <= shared.memory.query_bytes() / 2;
         let slicing = Slicing { parallel: self.slicing.parallel && is_light, ..self.slicing };
-        let encoded = sites.iter().any(|(node, _)| !is_here(*node)).then(|| codec::encode(&fragment));
+        let encoded = sites.iter().any(|(node, _)| *node != here).then(|| codec::encode(&fragment));
         let encoded = encoded.and_then(|it| it.inspect_err(|error| debug!(%error, "a fragment cannot travel")).ok());
         let run = |(node, partitions)| {
             let (query, fragment) = (site.query.clone(), fragment.clone());
             let share = Share { query, fragment, partitions, slicing, keys: keys.clone() };
-            if is_here(node) { share.run_here() } else { share.run_on(node, encoded.clone()) }
+            if node == here { share.run_here() } else { share.run_on(node, encoded.clone()) }
         };
         let batches = merge(&fragment, sites.into_iter().map(run).collect());
         Ok(Box::pin(RecordBatchStreamAdapter::new(fragment.schema(), batches.inspect(move |_| _ = &held))))

@@ -12,7 +12,8 @@
 //!
 //! Every partition is thus read by exactly one run of each scan, whatever the nodes believe about who holds it.
 //!
-//! All of this runs on `threads` of its own, in turns (`pace`), within the quotas of `memory`, and what does not fit goes to `spill`.
+//! All of this runs on `threads` of its own, in turns (`pace`), within the quotas of `memory`, and what does not fit
+//! goes to `spill`.
 
 mod broadcast;
 mod codec;
@@ -57,8 +58,6 @@ use futures::future::BoxFuture;
 pub use memory::Reservation;
 pub use running::Batches;
 pub use threads::contains_panic;
-#[doc(hidden)]
-pub use wire::fuzz;
 
 use crate::host::Fragments;
 use crate::memory::NodeMemory;

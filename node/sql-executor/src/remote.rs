@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -17,6 +17,7 @@ use tokio::time::sleep;
 
 use crate::gather::Share;
 use crate::host::IDLE_LIFE;
+use crate::scan::batch_of;
 use crate::threads::{self, Task};
 use crate::wire::{Answer, Asks, Opening, Question, read_batches};
 
@@ -100,12 +101,8 @@ impl Remote {
 
     /// Under this node's schema: the host's may differ in what it knows of NULLs.
     fn read(&self, bytes: Bytes) -> Result<Vec<RecordBatch>, Error> {
-        let adopt = |batch: RecordBatch| {
-            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-            RecordBatch::try_new_with_options(self.schema.clone(), batch.columns().to_vec(), &options)
-        };
-        let batches = read_batches(bytes).and_then(|batches| batches.into_iter().map(adopt).collect());
-        batches.map_err(|cause| firesteel_sql_functions::error(cause.into()))
+        let batches = read_batches(bytes).map_err(|cause| firesteel_sql_functions::error(cause.into()))?;
+        batches.iter().map(|batch| batch_of(self.schema.clone(), batch.columns().to_vec(), batch.num_rows())).collect()
     }
 
     fn lost(&self) -> Error {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::{Float32Array, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::{Float32Array, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
@@ -15,12 +15,12 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use firesteel_grid::PartitionSet;
 use firesteel_sql_api::{ColumnType, Error, SqlType};
-use firesteel_sql_functions::{ColumnBuilder, error, external};
+use firesteel_sql_functions::{ColumnBuilder, external};
 use firesteel_sql_rows::{Datum, Table};
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryStreamExt, stream};
 
-use crate::scan::{Decoder, schema_of};
+use crate::scan::{Decoder, batch_of, schema_of};
 use crate::site::Site;
 
 type Rows = Box<dyn Fn() -> BoxFuture<'static, Result<Vec<Vec<Datum<'static>>>, Error>> + Send + Sync>;
@@ -40,12 +40,12 @@ pub fn of_datums(columns: Vec<(String, ColumnType)>, rows: Rows) -> Arc<dyn Tabl
         let mut builders: Vec<_> = columns.iter().map(|(_, ty)| ColumnBuilder::new(*ty, 0)).collect();
         let batch = rows().map(move |rows| {
             let rows = rows?;
-            let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
+            let count = rows.len();
             for row in rows {
                 builders.iter_mut().zip(row).try_for_each(|(builder, cell)| builder.push(cell))?;
             }
             let columns = builders.iter_mut().map(ColumnBuilder::finish).collect();
-            Ok(vec![RecordBatch::try_new_with_options(schema, columns, &options).map_err(|it| error(it.into()))?])
+            Ok(vec![batch_of(schema, columns, count)?])
         });
         batch.boxed()
     };
@@ -77,7 +77,7 @@ async fn search(
     while let Some(batch) = decoder.next_batch()? {
         let mut columns = batch.columns().to_vec();
         columns.push(Arc::new(Float32Array::from_iter_values(scores.by_ref().take(batch.num_rows()))));
-        batches.push(RecordBatch::try_new(schema.clone(), columns).map_err(|cause| error(cause.into()))?);
+        batches.push(batch_of(schema.clone(), columns, batch.num_rows())?);
     }
     Ok(batches)
 }

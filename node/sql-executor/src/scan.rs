@@ -6,6 +6,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Statistics;
@@ -20,7 +21,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Pla
 pub use decode::Decoder;
 use firesteel_grid::PartitionSet;
 use firesteel_sql_api::{ColumnType, Error};
-use firesteel_sql_functions::{arrow_type, external};
+use firesteel_sql_functions::{arrow_type, error, external};
 use firesteel_sql_index::{Access, Condition, OrderBy, Reader, Test, choose};
 use firesteel_sql_rows::Table;
 use futures::{TryStreamExt, stream};
@@ -36,6 +37,12 @@ const UNKNOWN_ROWS: u64 = 100_000;
 pub fn schema_of<'a>(columns: impl Iterator<Item = (&'a str, ColumnType)>) -> SchemaRef {
     // Even a column that is NOT NULL may be older than its constraint.
     Arc::new(Schema::new(columns.map(|(name, ty)| Field::new(name, arrow_type(ty), true)).collect::<Vec<_>>()))
+}
+
+/// The count is given, since there may be no column.
+pub fn batch_of(schema: SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch, Error> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    RecordBatch::try_new_with_options(schema, columns, &options).map_err(|cause| error(cause.into()))
 }
 
 #[derive(Debug)]
@@ -177,7 +184,7 @@ struct Reading {
 }
 
 impl Reading {
-    async fn next(mut self) -> Result<Option<(datafusion::arrow::array::RecordBatch, Self)>, Error> {
+    async fn next(mut self) -> Result<Option<(RecordBatch, Self)>, Error> {
         while !self.decoder.has_batch()
             && let Some(reader) = &mut self.reader
         {

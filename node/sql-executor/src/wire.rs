@@ -96,14 +96,6 @@ pub fn read_batches(bytes: Bytes) -> Result<Vec<RecordBatch>, ArrowError> {
     StreamReader::try_new(Cursor::new(bytes), None)?.collect()
 }
 
-pub mod fuzz {
-    /// What one node may say to another about a fragment, short of what DataFusion and Arrow decode.
-    pub fn messages(bytes: &[u8]) {
-        let _ = postcard::from_bytes::<super::Question>(bytes);
-        super::Answer::decode(bytes);
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

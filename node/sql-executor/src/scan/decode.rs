@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use firesteel_grid::{Entry, Grid};
 use firesteel_sql_api::{ColumnType, Error};
-use firesteel_sql_functions::{ColumnBuilder, error};
+use firesteel_sql_functions::ColumnBuilder;
 use firesteel_sql_index::Condition;
 use firesteel_sql_rows::{ReadError, RowReader, Table};
 
@@ -108,9 +108,7 @@ impl Decoder {
             std::mem::replace(&mut self.builders, next).iter_mut().map(ColumnBuilder::finish).collect();
         // Quotas count a buffer's capacity.
         columns.iter_mut().for_each(datafusion::arrow::array::Array::shrink_to_fit);
-        let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        let batch = RecordBatch::try_new_with_options(self.schema.clone(), columns, &options);
-        self.batches.push_back(batch.map_err(|cause| error(cause.into()))?);
+        self.batches.push_back(super::batch_of(self.schema.clone(), columns, rows)?);
         Ok(())
     }
 
